@@ -1,0 +1,77 @@
+//! Builds every program in `corpus/` at three optimisation levels, and runs each build natively and
+//! in every mode of `sle-run`. `corpus/README.md` describes the programs and their directives.
+
+mod directives;
+mod modes;
+mod program;
+#[path = "../support/mod.rs"]
+mod support;
+
+use std::num::NonZero;
+use std::process::ExitCode;
+use std::sync::Mutex;
+use std::{env, thread};
+
+use libtest_mimic::{Arguments, Failed, Trial};
+
+use modes::Mode;
+use program::Program;
+
+fn main() -> ExitCode {
+    let mut arguments = Arguments::from_args();
+    let cores = thread::available_parallelism().map_or(1, NonZero::get);
+    // A program provokes its hazard only if two of its threads really run at once.
+    arguments.test_threads.get_or_insert((cores / 2).max(1));
+
+    let repeats = env::var("SLE_TEST_REPEAT").map_or(1, |count| count.parse().expect("SLE_TEST_REPEAT is a number"));
+    let modes = Mode::selected();
+    let programs = Program::discover();
+    let trials: Vec<_> = programs
+        .iter()
+        .map(|program| {
+            let (program, modes) = (program.clone(), modes.clone());
+            Trial::test(program.name.clone(), move || check(&program, &modes, repeats))
+        })
+        .collect();
+
+    if !arguments.list {
+        let selected = programs
+            .iter()
+            .zip(&trials)
+            .filter(|(_, trial)| !arguments.is_filtered_out(trial))
+            .map(|(program, _)| program);
+        build_all(selected.collect(), cores);
+    }
+    libtest_mimic::run(&arguments, trials).exit_code()
+}
+
+/// Fills the build cache on all cores, so that no compiler competes with a running program.
+fn build_all(programs: Vec<&Program>, cores: usize) {
+    let queue = Mutex::new(programs);
+    let next = || queue.lock().unwrap().pop();
+    thread::scope(|scope| {
+        for _ in 0..cores {
+            scope.spawn(|| {
+                while let Some(program) = next() {
+                    // The program's own trial meets the same error, and reports it.
+                    let _ = program.build();
+                }
+            });
+        }
+    });
+}
+
+/// Reports every mode that fails, because the pattern says much about the cause.
+fn check(program: &Program, modes: &[Mode], repeats: u32) -> Result<(), Failed> {
+    let command_line = program.build()?;
+    let failures: Vec<_> = modes
+        .iter()
+        .filter_map(|mode| {
+            (1..=repeats).find_map(|run| {
+                let failure = mode.check(&command_line, &program.directives).err()?;
+                Some(format!("[{}, run {run}] {failure}", mode.name))
+            })
+        })
+        .collect();
+    if failures.is_empty() { Ok(()) } else { Err(failures.join("\n").into()) }
+}

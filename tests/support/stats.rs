@@ -1,0 +1,74 @@
+//! The file that `--stats-json` writes.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{scratch_directory, sle_run};
+
+/// The C library takes a few pthread locks of its own, at exit and for each new thread. This many
+/// elided sections cannot all be those.
+pub const MANY_SECTIONS: u64 = 100;
+
+#[derive(Debug)]
+pub struct Stats {
+    pub elided: u64,
+    pub locked: u64,
+    pub aborts: BTreeMap<String, u64>,
+    pub blocks_translated: u64,
+}
+
+impl Stats {
+    fn from_json(json: &Value) -> Option<Self> {
+        if json["version"] != 1 {
+            return None;
+        }
+        Some(Self {
+            elided: json["sections"]["elided"].as_u64()?,
+            locked: json["sections"]["locked"].as_u64()?,
+            aborts: serde_json::from_value(json["aborts"].clone()).ok()?,
+            blocks_translated: json["blocks_translated"].as_u64()?,
+        })
+    }
+
+    pub fn aborts_for(&self, reason: &str) -> u64 {
+        self.aborts.get(reason).copied().unwrap_or(0)
+    }
+}
+
+/// A place for one run's statistics.
+pub struct StatsFile(TempDir);
+
+impl StatsFile {
+    pub fn new() -> Self {
+        Self(scratch_directory())
+    }
+
+    fn path(&self) -> PathBuf {
+        self.0.path().join("stats.json")
+    }
+
+    /// `sle-run` with the given options, told to write its statistics here.
+    pub fn sle_run(&self, options: &[&str]) -> Command {
+        let mut command = sle_run(options);
+        command.arg("--stats-json").arg(self.path());
+        command
+    }
+
+    pub fn try_read(&self) -> Result<Stats, String> {
+        let text = fs::read_to_string(self.path()).map_err(|error| format!("no statistics were written: {error}"))?;
+        serde_json::from_str(&text)
+            .ok()
+            .and_then(|json| Stats::from_json(&json))
+            .ok_or_else(|| format!("malformed statistics: {text}"))
+    }
+
+    #[track_caller]
+    pub fn read(&self) -> Stats {
+        self.try_read().unwrap_or_else(|error| panic!("{error}"))
+    }
+}
