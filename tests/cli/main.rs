@@ -1,0 +1,27 @@
+//! Tests of `sle-run` as a user meets it, one module a topic.
+
+mod debian;
+mod errors;
+mod launcher;
+mod memcached;
+mod races;
+mod reports;
+#[path = "../support/mod.rs"]
+mod support;
+mod workloads;
+
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use support::build::Build;
+
+/// Builds one of the C programs in `tests/cli/programs/`.
+fn fixture(name: &str) -> PathBuf {
+    Build::new(format!("tests/cli/programs/{name}.c")).compile()
+}
+
+/// Held by tests that keep several cores busy, so that they do not starve each other.
+fn reserve_cores() -> MutexGuard<'static, ()> {
+    static CORES: Mutex<()> = Mutex::new(());
+    CORES.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,3 @@
+#!/bin/sh
+# Replaces itself with its arguments.
+exec "$@"
