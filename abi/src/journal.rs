@@ -1,0 +1,134 @@
+//! An append-only list of records on the board, for what does not fit a counter.
+//!
+//! A record is a header word, with its kind and length, and that many words. The kind is written
+//! last, so a record whose writer died is skipped. When the journal is full, records are lost.
+
+use core::sync::atomic::{AtomicU64, Ordering};
+
+/// An address that means the same in every process and run: a numbered module and an address in
+/// its file. Module zero is none, and then the address is absolute.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Place(pub u64);
+
+impl Place {
+    /// The place at `offset` in `module`.
+    pub const fn new(module: u16, offset: u64) -> Self {
+        Self((module as u64) << 48 | offset << 16 >> 16)
+    }
+
+    /// The module's number.
+    pub const fn module(self) -> u16 {
+        (self.0 >> 48) as u16
+    }
+
+    /// The address in the module's file.
+    pub const fn offset(self) -> u64 {
+        self.0 << 16 >> 16
+    }
+}
+
+/// What a record holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Kind {
+    /// A module's number, its [`identity`], its program's identity; then its path.
+    Module = 1,
+    /// A [`Place`], a [`Lesson`] and its detail.
+    Lesson,
+    /// A fragment: its origin as a place and as an address, its variant, its address, the length
+    /// of its main path and its number of steps; for each step the address, the offset of the
+    /// translation and two words of original bytes; then the code.
+    Listing,
+    /// The place written without the lock, and the place of the instruction that read it.
+    Race,
+}
+
+/// Something learnt about a place that would help the next run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(u8)]
+pub enum Lesson {
+    /// A trace starts here. The detail is its variant.
+    Trace,
+    /// The detail says whether elision paid for the lock taken here.
+    Verdict,
+    /// Sections that start here keep falling back.
+    Paused,
+    /// Sections that start here work densely on a few pages.
+    Dense,
+}
+
+impl Lesson {
+    /// Every lesson, indexed by its discriminant.
+    pub const ALL: [Self; 4] = [Self::Trace, Self::Verdict, Self::Paused, Self::Dense];
+}
+
+/// A lesson from an earlier run.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Hint {
+    /// The [`identity`] of the module.
+    pub module: u64,
+    /// The address in its file.
+    pub offset: u32,
+    /// What was learnt.
+    pub lesson: Lesson,
+    /// See [`Lesson`].
+    pub detail: u8,
+    /// Leaves no padding.
+    pub zero: u16,
+}
+
+/// A build id folded into a word; zero for a module without one.
+pub fn identity(build_id: &[u8]) -> u64 {
+    build_id.iter().fold(0, |hash: u64, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3).rotate_left(5))
+}
+
+/// A byte string as words: its length, then its bytes.
+pub fn packed(bytes: &[u8]) -> impl Iterator<Item = u64> + Clone {
+    core::iter::once(bytes.len() as u64)
+        .chain(bytes.chunks(8).map(|chunk| chunk.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte))))
+}
+
+/// The inverse of [`packed`].
+pub fn unpacked(words: &[u64]) -> impl Iterator<Item = u8> {
+    let length = words.first().map_or(0, |&length| length as usize);
+    words.iter().skip(1).flat_map(|word| word.to_le_bytes()).take(length)
+}
+
+/// A view of the journal.
+#[derive(Clone, Copy)]
+pub struct Journal<'a> {
+    pub(crate) used: &'a AtomicU64,
+    pub(crate) words: &'a [AtomicU64],
+}
+
+impl<'a> Journal<'a> {
+    /// Appends a record, if there is room.
+    pub fn append(&self, kind: Kind, words: impl Iterator<Item = u64> + Clone) {
+        let length = words.clone().count();
+        let at = self.used.fetch_add(length as u64 + 1, Ordering::Relaxed) as usize;
+        if let Some([header, body @ ..]) = self.words.get(at..=at + length) {
+            header.store((length as u64) << 8, Ordering::Relaxed);
+            body.iter().zip(words).for_each(|(slot, word)| slot.store(word, Ordering::Relaxed));
+            header.store((length as u64) << 8 | kind as u64, Ordering::Release);
+        }
+    }
+
+    /// Whether records have been lost.
+    pub fn overflowed(&self) -> bool {
+        self.used.load(Ordering::Relaxed) > self.words.len() as u64
+    }
+
+    /// The words of each complete record of this kind, oldest first.
+    pub fn records(self, kind: Kind) -> impl Iterator<Item = &'a [AtomicU64]> {
+        let mut rest = &self.words[..self.words.len().min(self.used.load(Ordering::Relaxed) as usize)];
+        let all = core::iter::from_fn(move || {
+            let (header, after) = rest.split_first()?;
+            let header = header.load(Ordering::Acquire);
+            let (body, after) = after.split_at_checked((header >> 8) as usize)?;
+            rest = after;
+            Some((header as u8, body))
+        });
+        all.filter(move |&(found, _)| found == kind as u8).map(|(_, body)| body)
+    }
+}

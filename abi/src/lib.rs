@@ -1,0 +1,8 @@
+//! What the frontend and the runtime image agree on. Both are built from one source tree and
+//! shipped in one binary, so nothing here is a stable format.
+#![no_std]
+
+pub mod board;
+pub mod catalogue;
+pub mod journal;
+pub mod setup;

@@ -1,0 +1,125 @@
+//! What the frontend writes into the image: the options, and the functions that it found.
+
+use crate::catalogue::{Allocation, FUNCTIONS, Patience, Role};
+use core::sync::atomic::{AtomicU32, AtomicU64};
+use sle_stm::order::Order;
+
+/// The image's [`Setup`].
+pub const SETUP_SYMBOL: &str = "SLE_SETUP";
+/// The image's [`sle_stm::policy::Policy`].
+pub const POLICY_SYMBOL: &str = "SLE_POLICY";
+/// Where a patched function goes, with its index in [`Setup::hooks`] in `eax`.
+pub const ENTRY_SYMBOL: &str = "sle_entry";
+/// The most functions that one process can have hooked.
+pub const MOST_HOOKS: usize = 256;
+/// The room for the gates of one module.
+pub const GATE_BYTES: usize = 16 * 1024;
+
+/// When to speculate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Elide {
+    /// Where it pays.
+    #[default]
+    Auto,
+    /// Wherever it is safe.
+    Always,
+    /// Nowhere: sections run from the cache under their real locks.
+    Never,
+}
+
+/// The user's choices.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Options {
+    /// When to speculate.
+    pub elide: Elide,
+    /// When reads are replayed.
+    pub order: Order,
+    /// Whether heap pages may be tagged private.
+    pub private_heap: bool,
+    /// The share of attempts to abort on purpose.
+    pub inject_percent: u8,
+    /// Whether to count sections on the board.
+    pub count: bool,
+    /// Whether to put each fragment's code in the journal.
+    pub dump: bool,
+    /// Whether to put lessons in the journal.
+    pub learn: bool,
+}
+
+/// The facts about one process that the runtime starts from.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Start {
+    /// The user's choices.
+    pub options: Options,
+    /// Where the program would have started.
+    pub entry: u64,
+    /// The dynamic loader's `_r_debug`, or zero.
+    pub loader_state: u64,
+    /// The program's own `sle_run_private_ranges`, or zero.
+    pub marked_ranges: u64,
+    /// An array of [`crate::journal::Hint`].
+    pub hints: u64,
+    /// Its length.
+    pub hint_count: u64,
+    /// The size of the board with its journal.
+    pub board_size: u64,
+    /// A path by which the board can be opened, ending in a zero.
+    pub board_path: [u8; 48],
+}
+
+/// One function in this process. Addresses are zero for what is missing.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Hook {
+    /// Its address. The runtime clears this when the library is unloaded.
+    pub entry: AtomicU64,
+    /// Code that does what it did before it was patched.
+    pub original: u64,
+    /// The `original` of each of the functions that [`relatives`] names, in the same module.
+    pub relatives: [u64; 3],
+    /// Its index in [`FUNCTIONS`].
+    pub function: u64,
+}
+
+impl Hook {
+    /// What the function means.
+    #[inline]
+    pub fn role(&self) -> Role {
+        FUNCTIONS[self.function as usize].role
+    }
+}
+
+/// The functions that the runtime calls on behalf of one with `role`. For a lock they are the one
+/// that releases, the one that tries, and the one that tries for reading; for an allocator they are
+/// `free`, `malloc` and `malloc_usable_size`.
+pub const fn relatives(role: Role) -> Option<[Role; 3]> {
+    match role {
+        Role::Acquire { family, .. } | Role::Release(family) => Some([
+            Role::Release(family),
+            Role::Acquire { family, shared: false, patience: Patience::Try },
+            Role::Acquire { family, shared: true, patience: Patience::Try },
+        ]),
+        Role::Allocate(_) => Some([
+            Role::Allocate(Allocation::Free),
+            Role::Allocate(Allocation::Malloc),
+            Role::Allocate(Allocation::UsableSize),
+        ]),
+        Role::Wait(_) | Role::Serve(_) => None,
+    }
+}
+
+/// The part of the image that the frontend fills in.
+#[repr(C)]
+pub struct Setup {
+    /// Written once, before the runtime starts.
+    pub start: Start,
+    /// The address of the board in this process, or zero. Set by the runtime.
+    pub board: AtomicU64,
+    /// How many hooks are complete. Raised after they are written and before they are patched in.
+    pub hook_count: AtomicU32,
+    /// The hooks.
+    pub hooks: [Hook; MOST_HOOKS],
+}

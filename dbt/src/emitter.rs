@@ -1,0 +1,300 @@
+//! The interface through which a tool emits code for one application instruction.
+
+use crate::address::{AppAddr, CacheAddr, Origin};
+use crate::asm::{Assembler, Label, Op, at, field, indexed, sized};
+use crate::context::{ADDRESS, Context, Exit, RESERVED, VALUE, VARIANT_STRIDE};
+use crate::liveness::Live;
+use crate::tool::Program;
+use core::mem::offset_of;
+use core::ops::{Deref, DerefMut};
+use iced_x86::{Code, ConditionCode, Instruction, InstructionInfoFactory, MemoryOperand, Register};
+
+/// What an instruction does with the memory that it names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Use {
+    /// Reads some or all of it.
+    Read,
+    /// Writes all of it.
+    Write,
+    /// Writes the bytes that a mask selects, and has no other effect.
+    PartialWrite,
+    /// Reads it and writes it.
+    Update,
+}
+
+/// What happens at the place that a tool chooses.
+#[derive(Clone, Copy)]
+pub(crate) enum Body {
+    Instruction(Instruction),
+    LoadValue,
+    StoreCarried,
+    StoreConstant(u64),
+}
+
+/// One memory access of the application. Some instructions make two.
+pub struct Access {
+    /// What it does.
+    pub how: Use,
+    /// How many bytes it covers, at most 64.
+    pub size: usize,
+    pub(crate) operand: MemoryOperand,
+    pub(crate) body: Body,
+}
+
+impl Access {
+    /// Whether it is at a fixed distance from the stack pointer, and not below the red zone.
+    pub fn is_on_stack(&self) -> bool {
+        let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.operand;
+        base == Register::RSP && index == Register::None && displacement >= -128 && segment_prefix == Register::None
+    }
+
+    /// The address, if it is the same on every execution.
+    pub fn fixed_address(&self) -> Option<u64> {
+        let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.operand;
+        let fixed = matches!(base, Register::RIP | Register::None) && index == Register::None;
+        (fixed && segment_prefix == Register::None).then_some(displacement as u64)
+    }
+
+    /// The offset from `%fs`, if it is the same on every execution.
+    pub fn thread_offset(&self) -> Option<i64> {
+        let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.operand;
+        (base == Register::None && index == Register::None && segment_prefix == Register::FS).then_some(displacement)
+    }
+
+    /// The application's own operand, if it means the same in the cache.
+    pub fn original(&self) -> Option<MemoryOperand> {
+        let MemoryOperand { base, index, displacement, .. } = self.operand;
+        let moved = |part: Register| part.is_ip() || RESERVED.contains(&part.full_register());
+        let far = base == Register::None && i32::try_from(displacement).is_err();
+        (!moved(base) && !moved(index) && !far).then_some(self.operand)
+    }
+
+    /// The instruction that makes the access, unless it is part of a push, pop, call or return.
+    pub fn instruction(&self) -> Option<&Instruction> {
+        match &self.body {
+            Body::Instruction(instruction) => Some(instruction),
+            _ => None,
+        }
+    }
+}
+
+/// Where an access really happens.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub(crate) memory: MemoryOperand,
+    pub(crate) also_in_value: bool,
+}
+
+impl Place {
+    /// At `memory`.
+    pub fn memory(memory: MemoryOperand) -> Self {
+        Self { memory, also_in_value: false }
+    }
+
+    /// For a read: at `memory`, whose contents are in [`VALUE`] too, zero-extended.
+    pub fn loaded(memory: MemoryOperand) -> Self {
+        Self { memory, also_in_value: true }
+    }
+}
+
+/// Emits the translation of one trace. It is an [`Assembler`] too.
+pub struct Emitter<'a> {
+    pub(crate) asm: Assembler,
+    pub(crate) info: &'a mut InstructionInfoFactory,
+    pub(crate) program: &'a dyn Program,
+    pub(crate) origin: Origin,
+    /// Where the code will be, and where the cache starts.
+    pub(crate) base: CacheAddr,
+    pub(crate) cache_start: CacheAddr,
+    pub(crate) exact_faults: bool,
+    pub(crate) current: Instruction,
+    pub(crate) live: Live,
+    pub(crate) progress_is_bounded: bool,
+    pub(crate) depth: usize,
+}
+
+impl Deref for Emitter<'_> {
+    type Target = Assembler;
+
+    fn deref(&self) -> &Assembler {
+        &self.asm
+    }
+}
+
+impl DerefMut for Emitter<'_> {
+    fn deref_mut(&mut self) -> &mut Assembler {
+        &mut self.asm
+    }
+}
+
+impl Emitter<'_> {
+    /// The number with which the thread calls out when [`Context::budget`] runs out. The state is
+    /// then exact, before the instruction in [`Context::address`].
+    pub const BUDGET_SPENT: u32 = 0;
+
+    /// The instruction being translated.
+    pub fn pc(&self) -> AppAddr {
+        AppAddr(self.current.ip())
+    }
+
+    /// The variant being translated.
+    pub fn variant(&self) -> u8 {
+        self.origin.variant
+    }
+
+    /// The program being translated.
+    pub fn program(&self) -> &dyn Program {
+        self.program
+    }
+
+    /// Whether the application may still read the flags.
+    pub fn flags_are_live(&self) -> bool {
+        self.live.flags
+    }
+
+    /// Says that the code just emitted uses up something finite, so that a loop through it needs
+    /// no charge against the budget.
+    pub fn bounds_progress(&mut self) {
+        self.progress_is_bounded |= self.depth == 0;
+    }
+
+    /// Emits `rare` away from the present path, and returns its label. It must end in a jump.
+    pub fn out_of_line(&mut self, rare: impl FnOnce(&mut Self)) -> Label {
+        let label = self.label();
+        self.depth += 1;
+        self.shift_stream(true);
+        self.bind(label);
+        rare(self);
+        self.shift_stream(false);
+        self.depth -= 1;
+        label
+    }
+
+    /// Puts the flags away if they are live. Clobbers [`VALUE`].
+    pub fn keep_flags(&mut self) {
+        if self.live.flags {
+            self.mov(VALUE, Register::RAX);
+            self.put(Ok(Instruction::with(Code::Lahf)));
+            self.put(Instruction::with1(Code::Seto_rm8, Register::AL));
+            self.store(field(offset_of!(Context, kept_flags)), Register::RAX);
+            self.mov(Register::RAX, VALUE);
+        }
+    }
+
+    /// Brings back what [`Self::keep_flags`] put away. Clobbers no register.
+    pub fn restore_flags(&mut self) {
+        if self.live.flags {
+            let rax = field(Context::slot(Register::RAX));
+            self.store(rax, Register::RAX);
+            self.load(Register::RAX, field(offset_of!(Context, kept_flags)), 8);
+            self.put(Instruction::with2(Code::Add_AL_imm8, Register::AL, 0x7f));
+            self.put(Ok(Instruction::with(Code::Sahf)));
+            self.load(Register::RAX, rax, 8);
+        }
+    }
+
+    /// Computes the linear address of `access` into [`ADDRESS`]. Clobbers [`VALUE`], not the flags.
+    pub fn address(&mut self, access: &Access) {
+        let mut operand = MemoryOperand { segment_prefix: Register::None, is_broadcast: false, ..access.operand };
+        if operand.base.is_ip() || (operand.base == Register::None && operand.index == Register::None) {
+            self.constant(ADDRESS, operand.displacement as u64);
+        } else {
+            for (part, stand_in) in [(&mut operand.base, ADDRESS), (&mut operand.index, VALUE)] {
+                if RESERVED.contains(&part.full_register()) {
+                    self.load(stand_in, field(Context::slot(part.full_register())), 8);
+                    *part = sized(stand_in, part.size());
+                }
+            }
+            match operand {
+                MemoryOperand { base, index: Register::None, displacement: 0, .. } if base.is_gpr64() => {
+                    self.mov(ADDRESS, base)
+                }
+                _ => self.lea(ADDRESS, operand),
+            }
+        }
+        if access.operand.segment_prefix == Register::FS {
+            self.load(VALUE, field(offset_of!(Context, fs_base)), 8);
+            self.lea(ADDRESS, indexed(ADDRESS, VALUE, 1, 0));
+        }
+    }
+
+    /// Makes `access` where the application aimed it.
+    pub fn perform_in_place(&mut self, access: &Access) {
+        let memory = access.original().unwrap_or_else(|| {
+            self.address(access);
+            at(ADDRESS, 0)
+        });
+        self.perform(access, Place::memory(memory));
+    }
+
+    /// Runs the current string instruction as it stands.
+    pub fn perform_string(&mut self) {
+        let instruction = self.current;
+        self.put(Ok(instruction));
+    }
+
+    pub(crate) fn exit(&mut self, exit: Exit) {
+        self.store_constant(field(offset_of!(Context, exit_code)), exit.encode(), 4);
+        self.jump_via(field(offset_of!(Context, exit_routine)));
+    }
+
+    /// Leaves the cache with [`Exit::Called`], and goes on from here when the host resumes.
+    /// [`ADDRESS`] is the argument and [`VALUE`] the result; everything else is preserved.
+    pub fn call_host(&mut self, number: u32) {
+        let back = self.label();
+        self.address_of(VALUE, back);
+        self.store(field(offset_of!(Context, resume)), VALUE);
+        self.exit(Exit::Called(number));
+        self.bind(back);
+    }
+
+    /// Starts the current instruction again in another variant. The flags must be the
+    /// application's, and the instruction must not have written anything yet.
+    pub fn restart_in(&mut self, variant: u8) {
+        self.link(None, Origin { pc: self.pc(), variant });
+    }
+
+    /// Branches to the translation of `target`, through the host until the branch is patched.
+    pub(crate) fn link(&mut self, condition: Option<ConditionCode>, target: Origin) {
+        let (base, cache_start) = (self.base, self.cache_start);
+        let (stub, branch_end) = (self.label(), self.label());
+        self.align_branch(base.0, if condition.is_some() { 6 } else { 5 });
+        match condition {
+            Some(condition) => self.jump_if(condition, stub),
+            None => self.jump(stub),
+        }
+        self.bind(branch_end);
+        self.out_of_line(|e| {
+            e.bind(stub);
+            e.address_of(VALUE, branch_end);
+            e.constant(ADDRESS, cache_start.0.wrapping_neg());
+            e.lea(VALUE, indexed(VALUE, ADDRESS, 1, 0));
+            e.constant(ADDRESS, target.pc.0);
+            e.exit(Exit::Unlinked(target.variant, Some(0)));
+        });
+    }
+
+    /// Branches to the address in [`ADDRESS`], through the thread's table of targets.
+    pub(crate) fn branch_indirectly(&mut self) {
+        let variant = self.origin.variant;
+        self.lea(VALUE, indexed(Register::None, ADDRESS, 8, (8 * u64::from(variant) * VARIANT_STRIDE) as i64));
+        self.low_bytes(VALUE, VALUE, 2);
+        self.jump_via(crate::asm::element(offset_of!(Context, targets), VALUE));
+    }
+
+    /// Charges one step against the budget, before the instruction at `pc`.
+    pub(crate) fn charge(&mut self, pc: AppAddr) {
+        let go_on = self.label();
+        self.keep_flags();
+        self.op_memory(Op::Sub, field(Context::BUDGET), 1, 4);
+        let spent = self.out_of_line(|e| {
+            e.restore_flags();
+            e.constant(ADDRESS, pc.0);
+            e.call_host(Self::BUDGET_SPENT);
+            e.jump(go_on);
+        });
+        self.jump_if(ConditionCode::s, spent);
+        self.restore_flags();
+        self.bind(go_on);
+    }
+}

@@ -1,0 +1,112 @@
+//! Translating one trace into a fragment of position-independent code.
+//!
+//! A fragment has two entries. The first is for indirect branches, which arrive on a guess: it
+//! compares [`ADDRESS`] with its own origin without touching the flags, and falls into the second.
+
+use crate::address::{AppAddr, CacheAddr, Origin};
+use crate::asm::{Assembler, field, indexed};
+use crate::context::{ADDRESS, Context, Exit};
+use crate::emitter::Emitter;
+use crate::liveness::{Live, analyse, flags_read_at};
+use crate::lower::Lowering;
+use crate::tool::{Program, Tool};
+use crate::trace::{End, Trace};
+use alloc::vec::Vec;
+use core::mem::offset_of;
+use iced_x86::{Code, Instruction, InstructionInfoFactory, Register};
+
+pub(crate) struct Fragment {
+    pub code: Vec<u8>,
+    /// The offset of the entry for direct branches.
+    pub body: usize,
+    /// The offset at which out-of-line code starts.
+    pub main_length: usize,
+    /// Each original instruction's address and length, and the offset of its translation.
+    pub steps: Vec<(AppAddr, usize, usize)>,
+}
+
+pub(crate) struct Job<'a> {
+    pub program: &'a dyn Program,
+    pub tool: &'a dyn Tool,
+    pub origin: Origin,
+    pub base: CacheAddr,
+    pub cache_start: CacheAddr,
+}
+
+/// The code that an indirect branch reaches when the thread's table does not know its target.
+/// The variant is worked out from the slot that the branch used, which is still in [`crate::VALUE`].
+pub(crate) fn unknown_target_routine() -> Option<Vec<u8>> {
+    let mut asm = Assembler::new();
+    asm.store_constant(field(offset_of!(Context, exit_code)), Exit::Unlinked(0, None).encode(), 4);
+    asm.jump_via(field(offset_of!(Context, exit_routine)));
+    asm.finish()
+}
+
+impl Job<'_> {
+    pub fn run(&self) -> Option<Fragment> {
+        let mut info = InstructionInfoFactory::new();
+        let mut trace = Trace::follow(self.program, self.tool, self.origin.pc, &mut info);
+        loop {
+            match self.emit(&trace, &mut info) {
+                Ok(fragment) => return fragment,
+                Err(step) => trace.refuse_from(step),
+            }
+        }
+    }
+
+    /// Fails with the number of a step that cannot be encoded.
+    fn emit(&self, trace: &Trace, info: &mut InstructionInfoFactory) -> Result<Option<Fragment>, usize> {
+        let live = analyse(self.program, trace, info);
+        let mut e = Emitter {
+            asm: Assembler::new(),
+            info,
+            program: self.program,
+            origin: self.origin,
+            base: self.base,
+            cache_start: self.cache_start,
+            exact_faults: self.tool.exact_faults(),
+            current: Instruction::default(),
+            live: Live { flags: flags_read_at(self.program, self.origin.pc) != 0, registers: u16::MAX },
+            progress_is_bounded: false,
+            depth: 0,
+        };
+        self.indirect_entry(&mut e);
+        let body = e.main_length();
+        let mut steps = Vec::new();
+        for (number, (step, live)) in trace.steps.iter().zip(live).enumerate() {
+            steps.push((step.pc(), step.instruction.len(), e.main_length()));
+            (e.current, e.live) = (step.instruction, live);
+            self.tool.instruction(&mut e);
+            Lowering { e: &mut e, tool: self.tool }.step(step);
+            if e.failed() {
+                return Err(number);
+            }
+        }
+        let mut stop_at = |pc: AppAddr, exit: Exit| {
+            e.constant(ADDRESS, pc.0);
+            e.exit(exit);
+        };
+        match trace.end {
+            End::Intercept(pc, function) => stop_at(pc, Exit::Intercepted(self.origin.variant, function)),
+            End::Refuse(pc, hazard) => stop_at(pc, Exit::Refused(hazard)),
+            End::Indirect => e.branch_indirectly(),
+            End::Continue(pc) => Lowering { e: &mut e, tool: self.tool }.leave_for(None, pc),
+        }
+        let main_length = e.main_length();
+        Ok(e.asm.finish().map(|code| Fragment { code, body, main_length, steps }))
+    }
+
+    fn indirect_entry(&self, e: &mut Emitter) {
+        let rcx = field(Context::slot(Register::RCX));
+        let wrong_guess = e.out_of_line(|e| {
+            e.load(Register::RCX, rcx, 8);
+            e.exit(Exit::Unlinked(0, None));
+        });
+        e.store(rcx, Register::RCX);
+        e.constant(Register::RCX, self.origin.pc.0.wrapping_neg());
+        e.lea(Register::RCX, indexed(Register::RCX, ADDRESS, 1, 0));
+        e.skip_if(Code::Jrcxz_rel8_64, |asm| asm.jump(wrong_guess));
+        e.load(Register::RCX, rcx, 8);
+        e.charge(self.origin.pc);
+    }
+}

@@ -1,0 +1,32 @@
+//! Builds the runtime image, which the frontend embeds.
+
+use std::env;
+use std::path::PathBuf;
+use std::process::Command;
+
+const TARGET: &str = "x86_64-unknown-linux-gnu";
+
+fn main() {
+    for source in ["abi", "dbt", "runtime", "stm", "Cargo.toml", "Cargo.lock"] {
+        println!("cargo::rerun-if-changed=../{source}");
+    }
+    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
+    let mut cargo = Command::new(env::var_os("CARGO").expect("cargo sets CARGO"));
+    cargo.args([
+        "rustc",
+        "--locked",
+        "--profile=image",
+        "--package=sle-runtime",
+        "--bin=sle-image",
+        "--features=image",
+    ]);
+    cargo.args(["--target", TARGET, "--target-dir"]).arg(&out);
+    cargo.args(["--", "-Clink-args=-nostartfiles -nostdlib -static-pie -Wl,-e,_start_runtime"]);
+    cargo.arg("-Clink-args=-Wl,-u,SLE_SETUP,-u,SLE_POLICY,-u,sle_entry,-z,norelro");
+    // The image must stay baseline x86-64 whatever the frontend is built for: it saves only the
+    // vector registers that such code can touch.
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=x86-64\x1f-Ctarget-feature=+crt-static");
+    cargo.env_remove("RUSTC_WORKSPACE_WRAPPER");
+    assert!(cargo.status().expect("cargo runs").success(), "the runtime image did not build");
+    println!("cargo::rustc-env=SLE_IMAGE={}", out.join(TARGET).join("image/sle-image").display());
+}

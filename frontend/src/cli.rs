@@ -1,0 +1,119 @@
+//! The command line.
+
+use clap::error::ErrorKind;
+use clap::{Parser, ValueEnum};
+use sle_abi::setup::{Elide, Options};
+use sle_stm::order::Order;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+const EXAMPLES: &str = "\
+Examples:
+  sle-run ./server --port 8080      run it, eliding the locks where that pays
+  sle-run --stats ./server          and say afterwards what became of each lock
+  sle-run --cache ~/.cache/sle ./server
+                                    start warm from what earlier runs learnt
+
+The exit status is the program's; 125 is a failure of sle-run, 126 a program that cannot be
+executed, and 127 one that was not found. SLE_RUN_LOG=debug logs what the launcher does.";
+
+#[derive(Clone, Copy, ValueEnum)]
+enum ElideChoice {
+    /// Elide a contended lock for as long as that is measurably faster
+    Auto,
+    /// Speculate wherever it is safe, contended or not
+    Always,
+    /// Run sections from the code cache under their real locks
+    Never,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum OrderChoice {
+    /// Exact unless an unlocked write races with a read in a section
+    Sla,
+    /// Exact for those programs too, and reports such races
+    Strict,
+}
+
+/// Runs an unmodified program's critical sections in parallel, as software transactions.
+#[derive(Parser)]
+#[command(name = "sle-run", version, after_help = EXAMPLES)]
+pub struct Arguments {
+    /// When to speculate
+    #[arg(long, value_enum, default_value = "auto", value_name = "WHEN")]
+    elide: ElideChoice,
+
+    /// When a section's reads are checked
+    #[arg(long, value_enum, default_value = "sla")]
+    order: OrderChoice,
+
+    /// Let sections work on private copies of heap pages; stores to those lose their order
+    #[arg(long)]
+    private_heap: bool,
+
+    /// Keep what this run learns in DIR, and start from what earlier runs left there
+    #[arg(long, value_name = "DIR")]
+    pub cache: Option<PathBuf>,
+
+    /// Abort this share of attempts at random points, to test rollback
+    #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=100))]
+    inject_aborts: u8,
+
+    /// Say on standard error what became of each lock
+    #[arg(long)]
+    pub stats: bool,
+
+    /// Write the same as JSON
+    #[arg(long, value_name = "FILE")]
+    pub stats_json: Option<PathBuf>,
+
+    /// Write original and translated code side by side
+    #[arg(long, value_name = "FILE")]
+    pub dump: Option<PathBuf>,
+
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
+}
+
+impl Arguments {
+    /// What the runtime is told.
+    pub fn options(&self) -> Options {
+        Options {
+            elide: match self.elide {
+                ElideChoice::Auto => Elide::Auto,
+                ElideChoice::Always => Elide::Always,
+                ElideChoice::Never => Elide::Never,
+            },
+            order: match self.order {
+                OrderChoice::Sla => Order::Sla,
+                OrderChoice::Strict => Order::Strict,
+            },
+            private_heap: self.private_heap,
+            inject_percent: self.inject_aborts,
+            count: self.stats || self.stats_json.is_some(),
+            dump: self.dump.is_some(),
+            learn: self.cache.is_some(),
+        }
+    }
+
+    /// Whether there is anything to do once the program has ended.
+    pub fn wants_report(&self) -> bool {
+        let options = self.options();
+        options.count || options.dump || options.learn || options.order == Order::Strict
+    }
+}
+
+/// Parses the command line, or exits.
+pub fn parse() -> Arguments {
+    Arguments::try_parse().unwrap_or_else(|error| {
+        if matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) {
+            error.exit();
+        }
+        let text = error.to_string();
+        let cause = text.lines().take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+        let cause: Vec<&str> = cause.map(str::trim).filter(|line| !line.is_empty()).collect();
+        crate::say(format_args!("{}; see sle-run --help", cause.join(" ").trim_start_matches("error: ")));
+        std::process::exit(crate::FAILURE)
+    })
+}

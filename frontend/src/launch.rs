@@ -1,0 +1,141 @@
+//! Starting the program.
+//!
+//! This process becomes the program, so its id, parent, signals and exit status are the program's
+//! own. A detached supervisor traces it across the `execve`. Only when there is a report to write
+//! afterwards does a [`crate::monitor`] stay in front of it.
+
+use crate::board::SharedBoard;
+use crate::cli::Arguments;
+use crate::report::Outputs;
+use crate::supervisor::{self, Plan};
+use crate::{CANNOT_EXECUTE, NOT_FOUND, cache, monitor, say};
+use anyhow::Result;
+use nix::errno::Errno;
+use nix::unistd::{AccessFlags, access, execvp, getegid, geteuid};
+use std::ffi::{CString, OsStr, c_int};
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+/// Runs the program, and returns our exit status unless this process has become the program.
+pub fn run(arguments: &Arguments) -> Result<c_int> {
+    let name = Path::new(&arguments.command[0]);
+    let Some(program) = locate(name) else {
+        say(format_args!("{}: not found in PATH; give its path, such as ./{0}", name.display()));
+        return Ok(NOT_FOUND);
+    };
+    let outputs = Outputs::open(arguments)?;
+    let store = arguments.cache.as_deref().map(cache::Store::open).transpose()?.flatten();
+    let options = arguments.options();
+    let board = SharedBoard::new(&options)?;
+    let plan = Plan { options, board: &board, store: store.as_ref() };
+    let start = || become_program(&program, arguments, &plan);
+    // An orphaned supervisor would come back to such a process as a child that it never made.
+    let adopts_orphans = std::process::id() == 1 || nix::sys::prctl::get_child_subreaper().unwrap_or(false);
+    if !arguments.wants_report() && !adopts_orphans {
+        return Ok(start());
+    }
+    let ending = monitor::run(start)?;
+    if let Some(store) = &store {
+        store.save(&board);
+    }
+    outputs.write(&board, &options)?;
+    Ok(ending.imitate())
+}
+
+/// Where `execvp` would find the program.
+fn locate(name: &Path) -> Option<PathBuf> {
+    if name.as_os_str().as_bytes().contains(&b'/') {
+        return Some(name.to_owned());
+    }
+    let search = std::env::var_os("PATH").unwrap_or_else(|| "/bin:/usr/bin".into());
+    let files: Vec<PathBuf> = std::env::split_paths(&search)
+        .map(|dir| Path::new(".").join(dir).join(name))
+        .filter(|file| file.is_file())
+        .collect();
+    files.iter().find(|file| access(*file, AccessFlags::X_OK).is_ok()).or(files.first()).cloned()
+}
+
+/// What the start of a file says about the machine that it is for.
+enum Machine {
+    Ours,
+    X86,
+    Foreign,
+}
+
+fn machine_of(program: &Path) -> Machine {
+    let mut header = [0; 20];
+    let read = program.is_file() && File::open(program).and_then(|file| file.read_exact_at(&mut header, 0)).is_ok();
+    match (header[4], u16::from_le_bytes([header[18], header[19]])) {
+        _ if !read || !header.starts_with(b"\x7fELF") => Machine::Ours,
+        (libc::ELFCLASS64, libc::EM_X86_64) => Machine::Ours,
+        (_, libc::EM_386 | libc::EM_X86_64) => Machine::X86,
+        _ => Machine::Foreign,
+    }
+}
+
+/// Whether running the file changes the process's identity, which it does not under a tracer.
+fn gains_privileges(program: &Path) -> bool {
+    let Ok(file) = program.metadata() else { return false };
+    let has_capabilities = c_string(program.as_os_str()).is_some_and(|path| {
+        // SAFETY: both strings end in a zero, and no buffer is given.
+        unsafe { libc::getxattr(path.as_ptr(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0) >= 0 }
+    });
+    let set_group = file.mode() & libc::S_ISGID != 0 && file.gid() != getegid().as_raw();
+    file.is_file() && (file.mode() & libc::S_ISUID != 0 || set_group || (has_capabilities && !geteuid().is_root()))
+}
+
+fn c_string(text: &OsStr) -> Option<CString> {
+    CString::new(text.as_bytes()).ok()
+}
+
+/// Why the program has to run without us, if it has.
+fn obstacle(program: &Path, machine: &Machine) -> Option<&'static str> {
+    const FSGSBASE: u64 = 2;
+    // SAFETY: the call only reads the auxiliary vector.
+    let reads_segment_bases = unsafe { libc::getauxval(libc::AT_HWCAP2) } & FSGSBASE != 0;
+    match machine {
+        Machine::X86 => Some("it is a 32-bit program, and only x86-64 ones can be translated"),
+        Machine::Foreign => Some("it is not an x86-64 program"),
+        _ if gains_privileges(program) => Some(
+            "it is set-uid, set-gid or has file capabilities, which tracing would cancel; elide a copy without them",
+        ),
+        _ if !reads_segment_bases => Some("elision needs Linux 5.9 or later on a processor with FSGSBASE"),
+        Machine::Ours => None,
+    }
+}
+
+/// Replaces this process with the program, or returns an exit status.
+fn become_program(program: &Path, arguments: &Arguments, plan: &Plan) -> c_int {
+    let machine = machine_of(program);
+    let shown = program.display();
+    if matches!(machine, Machine::Foreign) && !emulator_is_registered() {
+        say(format_args!("{shown}: cannot execute: it is not an x86-64 program; use a build for this machine"));
+        return CANNOT_EXECUTE;
+    }
+    if program.is_file() && access(program, AccessFlags::X_OK).is_ok() {
+        let supervised =
+            obstacle(program, &machine).map_or_else(|| supervisor::start(plan), |why| Err(anyhow::anyhow!(why)));
+        if let Err(why) = supervised {
+            say(format_args!("{shown} runs with its real locks: {why:#}"));
+        }
+    }
+    let words: Vec<CString> = arguments.command.iter().filter_map(|word| c_string(word)).collect();
+    let Err(error) = execvp(&c_string(program.as_os_str()).unwrap_or_default(), &words);
+    let cause = match error {
+        Errno::ENOENT if program.exists() => "its interpreter or dynamic loader was not found; install it",
+        Errno::ENOENT => "no such file; check the path",
+        Errno::EACCES if program.is_dir() => "it is a directory; name the program in it",
+        Errno::EACCES => "permission denied; make it executable with chmod +x",
+        other => other.desc(),
+    };
+    say(format_args!("{shown}: cannot execute: {cause}"));
+    if error == Errno::ENOENT { NOT_FOUND } else { CANNOT_EXECUTE }
+}
+
+/// Whether the kernel might hand a foreign ELF file to an emulator.
+fn emulator_is_registered() -> bool {
+    let entries = std::fs::read_dir("/proc/sys/fs/binfmt_misc").into_iter().flatten().flatten();
+    entries.filter_map(|entry| std::fs::read_to_string(entry.path()).ok()).any(|rule| rule.contains("magic 7f454c46"))
+}

@@ -1,0 +1,49 @@
+//! The `sle-run` command.
+//!
+//! It has a C `main` because Rust's own start-up ignores `SIGPIPE` and reopens closed standard
+//! streams, and the program would inherit both.
+#![cfg_attr(not(test), no_main)]
+
+mod board;
+mod cache;
+mod cli;
+mod launch;
+mod monitor;
+mod report;
+mod supervisor;
+
+use std::ffi::c_int;
+use std::fmt::Display;
+use std::io::Write;
+
+/// Our own failure, as with `env`.
+const FAILURE: c_int = 125;
+const CANNOT_EXECUTE: c_int = 126;
+const NOT_FOUND: c_int = 127;
+/// Names the least severe level to log.
+const LOG_VARIABLE: &str = "SLE_RUN_LOG";
+
+/// Tells the user something, on one line of standard error if that is open.
+fn say(message: impl Display) {
+    let _ = std::io::stderr().write_all(format!("sle-run: {message}\n").as_bytes());
+}
+
+fn start_logging() -> anyhow::Result<()> {
+    if let Some(level) = std::env::var(LOG_VARIABLE).ok().filter(|level| !level.is_empty()) {
+        let Ok(level) = level.parse::<tracing::Level>() else {
+            anyhow::bail!("{LOG_VARIABLE}={level} is not a level; use error, warn, info, debug or trace");
+        };
+        tracing_subscriber::fmt().with_max_level(level).with_writer(std::io::stderr).init();
+    }
+    Ok(())
+}
+
+#[cfg_attr(not(test), unsafe(export_name = "main"))]
+#[cfg_attr(test, allow(dead_code))]
+extern "C" fn run() -> c_int {
+    let arguments = cli::parse();
+    start_logging().and_then(|()| launch::run(&arguments)).unwrap_or_else(|error| {
+        say(format_args!("{error:#}"));
+        FAILURE
+    })
+}

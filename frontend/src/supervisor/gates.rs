@@ -1,0 +1,191 @@
+//! The code between a patched function and the runtime.
+//!
+//! A function's first instructions are replaced by a jump to its *gate*. For a lock that is neither
+//! contended nor being elided, the gate runs those instructions and jumps back, without entering
+//! the runtime. A gate may use `rax`, `r11` and the flags, which are dead at a function's entry.
+
+use super::tracee::Address;
+use anyhow::{Context, Error, Result, ensure};
+use dynasmrt::x64::{Rq, X64Relocation};
+use dynasmrt::{DynasmApi, DynasmLabelApi, VecAssembler, dynasm};
+use iced_x86::{
+    BlockEncoder, BlockEncoderOptions, Code, Decoder, DecoderOptions, FlowControl, IcedError, Instruction,
+    InstructionBlock, MemoryOperand, Mnemonic, Register,
+};
+use sle_abi::board::{Board, Counter, SHARDS};
+use sle_abi::catalogue::{Family, Patience, Peek, Role};
+use sle_abi::setup::Setup;
+use sle_stm::policy::{DIVERT, Policy, STAMP, STRIPE_BITS, STRIPE_FACTOR};
+use std::mem::offset_of;
+
+const JUMP_BYTES: usize = 5;
+
+/// The parts of the runtime that gates use.
+#[derive(Clone, Copy)]
+pub struct Runtime {
+    pub setup: Address,
+    pub policy: Address,
+    pub entry: Address,
+    /// Whether real unlocks are counted.
+    pub count: bool,
+}
+
+/// One function's gate.
+pub struct Gate {
+    pub code: Vec<u8>,
+    /// Where in the gate the function's own behaviour starts.
+    pub original: Address,
+    /// The bytes to write at the function, and where.
+    pub patch: (Address, Vec<u8>),
+}
+
+impl Runtime {
+    /// Whether a function with this role has to be patched.
+    pub fn patches(&self, role: Role) -> bool {
+        match role {
+            Role::Acquire { .. } | Role::Serve(_) => true,
+            Role::Release(family) | Role::Wait(family) => family.is_stamped() || self.count,
+            Role::Allocate(_) => false,
+        }
+    }
+
+    /// A gate at `at` for hook number `index`, which is the function at `entry` whose bytes, with
+    /// any padding after them, are `body`.
+    pub fn gate(
+        &self,
+        at: Address,
+        index: usize,
+        role: Role,
+        entry: Address,
+        body: &[u8],
+        size: usize,
+    ) -> Result<Gate> {
+        let (patch_at, mut displaced) = displace(entry, body, size)?;
+        let mut resume = displaced.last().context("it is empty")?.next_ip();
+        if let Some(call) = displaced.pop_if(|last| last.is_call_near()) {
+            displaced.extend(push_address(resume).map_err(Error::msg)?);
+            resume = call.near_branch_target();
+        }
+        let mut asm = VecAssembler::<X64Relocation>::new(at.0 as usize);
+        match role {
+            Role::Acquire { family, patience, .. } if family.peek().is_some() => {
+                self.test_acquisition(&mut asm, family, patience)
+            }
+            Role::Release(family) => self.note_release(&mut asm, family, Rq::RDI),
+            Role::Wait(family) => self.note_release(&mut asm, family, Rq::RSI),
+            _ => dynasm!(asm; .arch x64; jmp ->runtime),
+        }
+        let original = at + asm.offset().0;
+        asm.extend(relocated(displaced, Address(resume), original, BlockEncoderOptions::NONE)?);
+        dynasm!(asm; .arch x64
+            ; ->runtime:
+            ; mov eax, index as i32
+            ; mov r11, QWORD self.entry.0 as i64
+            ; jmp r11
+            ; .align 64
+        );
+        let jump = relocated(Vec::new(), at, patch_at, BlockEncoderOptions::DONT_FIX_BRANCHES)?;
+        Ok(Gate { code: asm.finalize()?, original, patch: (patch_at, jump) })
+    }
+
+    /// Leaves the policy's address in `r11` and the lock's stripe in `rax`.
+    fn find_stripe(&self, asm: &mut VecAssembler<X64Relocation>, lock: Rq) {
+        dynasm!(asm; .arch x64
+            ; imul eax, Rd(lock), STRIPE_FACTOR as i32
+            ; shr eax, (32 - STRIPE_BITS) as i8
+            ; mov r11, QWORD self.policy.0 as i64
+        );
+    }
+
+    /// Goes to the runtime if the policy wants this stripe, or if the caller would have to wait.
+    fn test_acquisition(&self, asm: &mut VecAssembler<X64Relocation>, family: Family, patience: Patience) {
+        self.find_stripe(asm, Rq::RDI);
+        dynasm!(asm; .arch x64
+            ; test BYTE [r11 + rax + Policy::GATES as i32], DIVERT as i8
+            ; jnz ->runtime
+        );
+        if let Some(Peek { mask, free }) = family.peek().filter(|_| patience != Patience::Try) {
+            // The line is about to be written, and reading it first would fetch it twice.
+            dynasm!(asm; .arch x64
+                ; prefetchw [rdi]
+                ; mov eax, [rdi]
+                ; xor eax, free as i32
+                ; test eax, mask as i32
+                ; jnz ->runtime
+            );
+        }
+    }
+
+    /// Advances the lock's stamp if it is being elided, and counts the section.
+    fn note_release(&self, asm: &mut VecAssembler<X64Relocation>, family: Family, lock: Rq) {
+        if self.count {
+            // Threads' stacks are far apart, so the stack pointer picks a shard.
+            dynasm!(asm; .arch x64
+                ; mov r11, QWORD (self.setup + offset_of!(Setup, board)).0 as i64
+                ; mov r11, [r11]
+                ; test r11, r11
+                ; jz >counted
+                ; mov rax, rsp
+                ; shr rax, 20
+                ; imul eax, eax, STRIPE_FACTOR as i32
+                ; shr eax, (32 - SHARDS.ilog2()) as i8
+                ; imul eax, eax, size_of::<Counter>() as i32
+                ; lock inc QWORD [r11 + rax + offset_of!(Board, locked) as i32]
+                ; counted:
+            );
+        }
+        if family.is_stamped() {
+            self.find_stripe(asm, lock);
+            dynasm!(asm; .arch x64
+                ; test BYTE [r11 + rax + Policy::GATES as i32], STAMP as i8
+                ; jz >stamped
+                ; shl eax, 6
+                ; lock inc QWORD [r11 + rax + Policy::STAMPS as i32]
+                ; stamped:
+            );
+        }
+    }
+}
+
+/// Pushes a return address, so that a displaced call returns to the function and not to the gate.
+fn push_address(address: u64) -> Result<[Instruction; 2], IcedError> {
+    let high_half = MemoryOperand::with_base_displ(Register::RSP, 4);
+    Ok([
+        Instruction::with1(Code::Pushq_imm32, address as i32)?,
+        Instruction::with2(Code::Mov_rm32_imm32, high_half, (address >> 32) as u32)?,
+    ])
+}
+
+/// `instructions` and then a jump to `target`, encoded for the address `at`.
+fn relocated(mut instructions: Vec<Instruction>, target: Address, at: Address, options: u32) -> Result<Vec<u8>> {
+    instructions.push(Instruction::with_branch(Code::Jmp_rel32_64, target.0).map_err(Error::msg)?);
+    Ok(BlockEncoder::encode(64, InstructionBlock::new(&instructions, at.0), options).map_err(Error::msg)?.code_buffer)
+}
+
+/// Where the jump goes, and the instructions that move to the gate: those that the jump overwrites,
+/// or the whole function if it branches back among them.
+fn displace(entry: Address, body: &[u8], size: usize) -> Result<(Address, Vec<Instruction>)> {
+    let instructions: Vec<Instruction> =
+        Decoder::with_ip(64, body, entry.0, DecoderOptions::NONE).into_iter().collect();
+    let start =
+        instructions.first().filter(|first| first.code() == Code::Endbr64).map_or(entry.0, Instruction::next_ip);
+    let (end, function_end) = (start + JUMP_BYTES as u64, entry.0 + size as u64);
+    let displaced: Vec<Instruction> =
+        instructions.iter().filter(|instruction| (start..end).contains(&instruction.ip())).copied().collect();
+    ensure!(displaced.last().is_some_and(|last| last.next_ip() >= end), "it is too short to patch");
+    for instruction in &displaced {
+        let is_padding = matches!(instruction.mnemonic(), Mnemonic::Nop | Mnemonic::Int3);
+        ensure!(
+            !instruction.is_invalid() && (instruction.ip() < function_end || is_padding),
+            "it is too short to patch"
+        );
+    }
+    let own = || instructions.iter().filter(|instruction| (start..function_end).contains(&instruction.ip()));
+    let loops_back = own().any(|instruction| (start + 1..end).contains(&instruction.near_branch_target()));
+    let displaced = if loops_back { own().copied().collect() } else { displaced };
+    let indirect = |instruction: &Instruction| {
+        matches!(instruction.flow_control(), FlowControl::IndirectCall | FlowControl::IndirectBranch)
+    };
+    ensure!(!displaced.iter().any(indirect), "it has an indirect branch where it would have to be moved");
+    Ok((Address(start), displaced))
+}

@@ -1,0 +1,240 @@
+//! Putting the runtime into a new program, and hooks into its modules.
+//!
+//! Patches are written last, when nothing else can fail, and before any of the module's code runs.
+
+use super::Plan;
+use super::gates::Runtime;
+use super::image::Image;
+use super::symbols::{self, Contents, Found};
+use super::tracee::{Address, Memory, Stopped};
+use anyhow::{Context, Result, bail, ensure};
+use nix::unistd::Pid;
+use procfs::process::{MMapPath, MemoryMap, Process};
+use sle_abi::catalogue::{Allocation, FUNCTIONS, Library, Role};
+use sle_abi::setup::{GATE_BYTES, Hook, MOST_HOOKS, Setup, Start, relatives};
+use std::fs::File;
+use std::mem::offset_of;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+
+const READ_WRITE: u64 = (libc::PROT_READ | libc::PROT_WRITE) as u64;
+const READ_EXECUTE: u64 = (libc::PROT_READ | libc::PROT_EXEC) as u64;
+const ANONYMOUS: u64 = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as u64;
+/// Read beyond a function, for the padding that a patch may need.
+const PADDING: usize = 32;
+
+/// An ELF file as one process has it mapped.
+struct Module {
+    contents: Contents,
+    start: Address,
+}
+
+impl Module {
+    fn open(process: Pid, mapping: &MemoryMap) -> Result<Self> {
+        let MMapPath::Path(path) = &mapping.pathname else { bail!("no file is mapped there") };
+        let file = File::open(format!("/proc/{process}/root/{}", path.display()))
+            .with_context(|| format!("cannot read {}", path.display()))?;
+        // An overlay file system may number the file differently, so the first pages are compared.
+        let mut head = vec![0; 4096.min(file.metadata()?.size() as usize)];
+        std::os::unix::fs::FileExt::read_exact_at(&file, &mut head, 0)?;
+        ensure!(
+            Memory::open(process)?.read(Address(mapping.address.0), head.len())? == head,
+            "{} has been replaced",
+            path.display()
+        );
+        Self::new(&file, mapping)
+    }
+
+    fn new(file: &File, mapping: &MemoryMap) -> Result<Self> {
+        Ok(Self { contents: symbols::examine(file)?, start: Address(mapping.address.0) })
+    }
+
+    fn address(&self, in_file: u64) -> Address {
+        self.start + (in_file - self.contents.first_page) as usize
+    }
+
+    fn has_locks(&self) -> bool {
+        self.contents.functions.iter().any(|found| matches!(found.role(), Role::Acquire { .. }))
+    }
+}
+
+fn runtime_at(base: Address, plan: &Plan) -> Runtime {
+    let image = Image::get();
+    Runtime {
+        setup: base + image.setup,
+        policy: base + image.policy,
+        entry: base + image.entry,
+        count: plan.options.count,
+    }
+}
+
+/// Prepares a program that is stopped at its first instruction.
+pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
+    ensure!(stopped.is_64_bit(), "it is a 32-bit program, and only x86-64 ones can be translated");
+    let (process, memory) = (stopped.process(), Memory::open(stopped.process())?);
+    let maps = Process::new(process.as_raw())?.maps()?.0;
+    let first_mapping_of = |address: u64| {
+        let within = maps.iter().find(|map| (map.address.0..map.address.1).contains(&address));
+        within
+            .and_then(|within| maps.iter().find(|map| map.pathname == within.pathname))
+            .context("its entry point is not in a file")
+    };
+    let entry = Process::new(process.as_raw())?.auxv()?.get(&libc::AT_ENTRY).copied().unwrap_or(0);
+    let program =
+        Module::new(&File::open(format!("/proc/{process}/exe")).context("cannot read it")?, first_mapping_of(entry)?)?;
+    let interpreter = program
+        .contents
+        .has_interpreter
+        .then(|| Module::open(process, first_mapping_of(stopped.registers.rip)?))
+        .transpose()?;
+    let loader = interpreter.as_ref().unwrap_or(&program);
+    let loader_state = loader.contents.loader_state.map(|state| loader.address(state));
+    ensure!(
+        loader_state.is_some() || (interpreter.is_none() && program.has_locks()),
+        "no lock functions were recognised in it; elision needs a program built on glibc, with its symbols if it is static"
+    );
+
+    let hints = plan.store.map(|store| store.load(program.contents.identity)).unwrap_or_default();
+    let base = place_image(stopped, &memory, size_of_val(&*hints))?;
+    let (image, runtime) = (Image::get(), runtime_at(base, plan));
+    memory.write_values(base + image.size, &hints)?;
+    let mut start = Start {
+        options: plan.options,
+        entry: stopped.registers.rip,
+        loader_state: loader_state.unwrap_or_default().0,
+        marked_ranges: program.contents.marked_ranges.map_or(0, |table| program.address(table).0),
+        hints: (base + image.size).0,
+        hint_count: hints.len() as u64,
+        board_size: plan.board.size() as u64,
+        board_path: [0; _],
+    };
+    let path = format!("/proc/{}/fd/{}", std::process::id(), plan.board.file.as_raw_fd());
+    start.board_path[..path.len()].copy_from_slice(path.as_bytes());
+    memory.write_values(runtime.setup + offset_of!(Setup, start), &[start])?;
+
+    let mut modules = Vec::new();
+    for module in [Some(&program), interpreter.as_ref()]
+        .into_iter()
+        .flatten()
+        .filter(|module| !module.contents.functions.is_empty())
+    {
+        modules.push((module, map_gates(stopped, &memory, module.start)?));
+    }
+    stopped.registers.rip = (base + image.start).0;
+    tracing::debug!(%process, program = %stopped.program().display(), "runtime placed at {:#x}", base.0);
+    modules.into_iter().try_for_each(|(module, gates)| hook(&memory, &runtime, module, gates))
+}
+
+/// Maps and fills the image, with `extra` writable bytes behind it.
+fn place_image(stopped: &mut Stopped, memory: &Memory, extra: usize) -> Result<Address> {
+    let image = Image::get();
+    let mapping = [0, (image.size + extra) as u64, READ_WRITE, ANONYMOUS, u64::MAX, 0];
+    let base = Address(stopped.system_call(memory, libc::SYS_mmap, mapping).context("it has no room for the runtime")?);
+    for segment in &image.segments {
+        if segment.writable {
+            memory.write(base + segment.offset, &image.relocated(segment, base))?;
+        } else {
+            memory.write(base + segment.offset, segment.bytes)?;
+        }
+    }
+    let protection = [base.0, image.text_size as u64, READ_EXECUTE, 0, 0, 0];
+    stopped.system_call(memory, libc::SYS_mprotect, protection).context("it may not have executable memory")?;
+    Ok(base)
+}
+
+/// Maps room for gates in the nearest gap below `module`, where neither heap nor stack grows.
+fn map_gates(stopped: &mut Stopped, memory: &Memory, module: Address) -> Result<Address> {
+    let mut top = module.0;
+    for map in Process::new(stopped.process().as_raw())?.maps()?.0.iter().rev().filter(|map| map.address.0 < module.0) {
+        if map.address.1 + GATE_BYTES as u64 <= top {
+            break;
+        }
+        top = map.address.0;
+    }
+    let flags = ANONYMOUS | libc::MAP_FIXED_NOREPLACE as u64;
+    let mapping = [top.wrapping_sub(GATE_BYTES as u64), GATE_BYTES as u64, READ_EXECUTE, flags, u64::MAX, 0];
+    stopped.system_call(memory, libc::SYS_mmap, mapping).map(Address).context("there is no room near its code")
+}
+
+/// Hooks the library that the loader of `thread`'s process has just mapped at `library`.
+pub fn hook_library(plan: &Plan, thread: Pid, setup: Address, library: Address, gates: Address) -> Result<()> {
+    let maps = Process::new(thread.as_raw())?.maps()?;
+    let mapping = maps.iter().find(|map| map.address.0 == library.0).context("the library is not mapped")?;
+    tracing::debug!(%thread, library = ?mapping.pathname, "hooking");
+    let runtime = runtime_at(Address(setup.0.wrapping_sub(Image::get().setup as u64)), plan);
+    hook(&Memory::open(thread)?, &runtime, &Module::open(thread, mapping)?, gates)
+}
+
+/// The functions of `module` that can be hooked together. A lock is elided only if all of its
+/// functions can be, and no lock of glibc's is unless its signal and mapping functions can.
+fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<Vec<(Found, Vec<u8>)>> {
+    let (mut usable, mut broken) = (Vec::new(), Vec::new());
+    for &found in &module.contents.functions {
+        let entry = module.address(found.address);
+        let body =
+            if runtime.patches(found.role()) { memory.read(entry, found.size as usize + PADDING)? } else { Vec::new() };
+        match runtime
+            .patches(found.role())
+            .then(|| runtime.gate(entry, 0, found.role(), entry, &body, found.size as usize))
+        {
+            Some(Err(why)) => {
+                tracing::warn!("cannot hook {}: {why:#}", FUNCTIONS[found.function].names[0]);
+                broken.push(found);
+            }
+            _ => usable.push((found, body)),
+        }
+    }
+    let library = |found: &Found| FUNCTIONS[found.function].library;
+    let spoils = |bad: &Found, found: &Found| match bad.role() {
+        Role::Serve(_) => library(bad) == Library::Glibc,
+        role => role.family() == found.role().family(),
+    };
+    let has = |role: Role| module.contents.functions.iter().any(|found| found.role() == role);
+    usable.retain(|(found, _)| {
+        let complete = match found.role() {
+            Role::Acquire { family, .. } => has(Role::Release(family)),
+            Role::Allocate(_) => has(Role::Allocate(Allocation::Free)),
+            _ => true,
+        };
+        complete && !broken.iter().any(|bad| spoils(bad, found))
+    });
+    Ok(usable)
+}
+
+fn hook(memory: &Memory, runtime: &Runtime, module: &Module, gates: Address) -> Result<()> {
+    let count_at = runtime.setup + offset_of!(Setup, hook_count);
+    let first = u32::from_ne_bytes(memory.read(count_at, 4)?.as_slice().try_into()?) as usize;
+    let functions = hookable(memory, runtime, module)?;
+    ensure!(first + functions.len() <= MOST_HOOKS, "more than {MOST_HOOKS} functions would be hooked");
+    let (mut code, mut hooks, mut patches) = (Vec::new(), Vec::new(), Vec::new());
+    for (index, (found, body)) in (first..).zip(&functions) {
+        let entry = module.address(found.address);
+        let mut original = entry;
+        if runtime.patches(found.role()) {
+            let gate = runtime.gate(gates + code.len(), index, found.role(), entry, body, found.size as usize)?;
+            original = gate.original;
+            code.extend(gate.code);
+            patches.push((matches!(found.role(), Role::Acquire { .. }), gate.patch));
+        }
+        tracing::trace!("{} is at {:#x}", FUNCTIONS[found.function].names[0], entry.0);
+        hooks.push(Hook {
+            entry: entry.0.into(),
+            original: original.0,
+            relatives: [0; 3],
+            function: found.function as u64,
+        });
+    }
+    ensure!(code.len() <= GATE_BYTES, "the gates do not fit");
+    let originals: Vec<(Role, u64)> = hooks.iter().map(|hook| (hook.role(), hook.original)).collect();
+    let original_of =
+        |role: Role| originals.iter().find(|(found, _)| *found == role).map_or(0, |&(_, original)| original);
+    for hook in &mut hooks {
+        hook.relatives = relatives(hook.role()).map_or([0; 3], |roles| roles.map(original_of));
+    }
+    memory.write(gates, &code)?;
+    memory.write_values(runtime.setup + offset_of!(Setup, hooks) + first * size_of::<Hook>(), &hooks)?;
+    memory.write(count_at, &((first + hooks.len()) as u32).to_ne_bytes())?;
+    // Acquisitions come last, so that no lock is elided whose releases are not heard of.
+    patches.sort_by_key(|&(acquires, _)| acquires);
+    patches.iter().try_for_each(|(_, (at, jump))| memory.write(*at, jump))
+}

@@ -1,0 +1,125 @@
+//! The allocator inside a section.
+//!
+//! An allocator is safe to call from any thread at any time, so it is called natively, outside the
+//! logs, and its own bookkeeping causes no conflicts. An abort frees what was allocated; what the
+//! section frees is freed once it has committed.
+
+use crate::commit::Committer;
+use crate::engine::Engine;
+use crate::guarded::AppMemory;
+use crate::hooks;
+use crate::thread::Thread;
+use sle_abi::catalogue::Allocation;
+use sle_abi::setup::Hook;
+use sle_stm::abort::Abort;
+use sle_stm::memory::span;
+
+/// A section that allocates and frees more blocks than this takes the real lock.
+const MOST_BLOCKS: usize = 1024;
+/// A larger request might be a doomed attempt's invention, and is checked first.
+const LARGE: u64 = 64 * 1024;
+
+#[derive(Clone, Copy)]
+struct Block {
+    address: u64,
+    /// The allocator's `free`.
+    free: u64,
+    /// Whether a commit frees it, or an abort.
+    at_commit: bool,
+}
+
+/// The blocks that one attempt allocated and freed. All zeroes is an empty one.
+pub struct Ledger {
+    count: usize,
+    blocks: [Block; MOST_BLOCKS],
+}
+
+impl Ledger {
+    fn note(&mut self, address: u64, hook: &Hook, at_commit: bool) {
+        self.blocks[self.count] = Block { address, free: hook.relatives[0], at_commit };
+        self.count += 1;
+    }
+
+    /// Ends the attempt.
+    #[inline]
+    pub fn settle(&mut self, committed: bool) {
+        for block in
+            self.blocks.iter().take(core::mem::take(&mut self.count)).filter(|block| block.at_commit == committed)
+        {
+            // SAFETY: the application freed the block, or never learnt of it.
+            unsafe { hooks::call(block.free, [block.address, 0, 0]) };
+        }
+    }
+}
+
+/// Does a section's call to an allocator, and returns its result.
+pub fn call(
+    thread: &mut Thread,
+    engine: &Engine,
+    kind: Allocation,
+    hook: &Hook,
+    arguments: [u64; 3],
+) -> Result<u64, Abort> {
+    if thread.section.ledger.count + 2 > MOST_BLOCKS {
+        return Err(Abort::Allocator);
+    }
+    let [first, second, third] = arguments;
+    let mut allocate = |size: u64, get: &mut dyn FnMut() -> u64| {
+        if size > LARGE {
+            Committer::new(thread, engine).check_consistent()?;
+        }
+        // A failure is left for the real call to meet, which also sets `errno`.
+        let block = Some(get()).filter(|&block| block != 0).ok_or(Abort::Allocator)?;
+        thread.section.ledger.note(block, hook, false);
+        thread.transaction.add_block(span(block as usize, size as usize));
+        Ok(block)
+    };
+    // SAFETY: an allocator takes any sizes, and `posix_memalign` gets a pointer of ours.
+    let original = |arguments: [u64; 3]| unsafe { hooks::call(hook.original, arguments) };
+    match kind {
+        Allocation::Malloc => allocate(first, &mut || original(arguments)),
+        Allocation::Calloc => allocate(first.saturating_mul(second), &mut || original(arguments)),
+        Allocation::Aligned if first <= LARGE => allocate(second, &mut || original(arguments)),
+        Allocation::PosixAligned if second <= LARGE => {
+            let block = allocate(third, &mut || {
+                let mut block = 0u64;
+                original([crate::sys::output(&mut block) as u64, second, third]);
+                block
+            })?;
+            thread.transaction.store(first as usize, &block.to_le_bytes(), &AppMemory).map(|()| 0)
+        }
+        Allocation::Realloc if first == 0 => allocate(second, &mut || original(arguments)),
+        Allocation::Realloc if second != 0 && !hook.relatives.contains(&0) => {
+            // SAFETY: `malloc` takes any size.
+            let block = allocate(second, &mut || unsafe { hooks::call(hook.relatives[1], [second, 0, 0]) })?;
+            move_block(thread, engine, hook, first, span(block as usize, second as usize)).map(|()| block)
+        }
+        Allocation::Free => {
+            if first != 0 {
+                thread.section.ledger.note(first, hook, true);
+            }
+            Ok(0)
+        }
+        _ => Err(Abort::Allocator),
+    }
+}
+
+/// The second half of `realloc`.
+fn move_block(
+    thread: &mut Thread,
+    engine: &Engine,
+    hook: &Hook,
+    old: u64,
+    new: core::ops::Range<usize>,
+) -> Result<(), Abort> {
+    Committer::new(thread, engine).check_consistent()?;
+    thread.section.asking_allocator = true;
+    // SAFETY: the block was live a moment ago. Should it have been freed since, the call only
+    // reads, the attempt is doomed, and a fault in it ends the attempt.
+    let usable = unsafe { hooks::call(hook.relatives[2], [old, 0, 0]) } as usize;
+    thread.section.asking_allocator = false;
+    Committer::new(thread, engine).check_consistent()?;
+    crate::strings::copy(&mut thread.transaction, new.start, old as usize, usable.min(new.len()))?;
+    thread.section.ledger.note(old, hook, true);
+    Ok(())
+}

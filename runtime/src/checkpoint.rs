@@ -1,0 +1,72 @@
+//! The state of a thread at a lock call, from which each attempt starts and to which it returns.
+
+use crate::entry::Call;
+use core::arch::asm;
+use iced_x86::Register;
+use sle_dbt::Context;
+
+/// The registers of a function's integer arguments.
+pub const ARGUMENTS: [Register; 6] =
+    [Register::RDI, Register::RSI, Register::RDX, Register::RCX, Register::R8, Register::R9];
+const PRESERVED: [Register; 6] =
+    [Register::RBX, Register::RBP, Register::R12, Register::R13, Register::R14, Register::R15];
+
+/// Memory needs no saving: callers' frames are buffered like any shared memory.
+#[derive(Default)]
+pub struct Checkpoint {
+    pub arguments: [u64; 6],
+    preserved: [u64; 6],
+    pub return_address: u64,
+    /// Points at the return address.
+    pub stack_pointer: u64,
+    sse_control: u32,
+    x87_control: u16,
+    x87_status: u16,
+}
+
+impl Checkpoint {
+    #[inline]
+    pub fn take(&mut self, call: &Call) {
+        (self.arguments, self.preserved) = (call.arguments, call.preserved);
+        (self.return_address, self.stack_pointer) = (call.return_address, call.stack_pointer());
+        // SAFETY: each instruction stores one field.
+        unsafe {
+            asm!(
+                "stmxcsr [{}]", "fnstcw [{}]", "fnstsw [{}]",
+                in(reg) &raw mut self.sse_control, in(reg) &raw mut self.x87_control, in(reg) &raw mut self.x87_status,
+                options(nostack, preserves_flags),
+            );
+        }
+    }
+
+    /// Sets `context` to the state just after the call has returned `result`.
+    #[inline]
+    pub fn return_into(&self, context: &mut Context, result: u64) {
+        PRESERVED.iter().zip(self.preserved).for_each(|(&register, value)| context.set(register, value));
+        context.set(Register::RAX, result);
+        context.set(Register::RSP, self.stack_pointer + 8);
+    }
+
+    /// Sets `context` to the state at the function's entry.
+    pub fn call_again(&self, context: &mut Context) {
+        self.return_into(context, 0);
+        ARGUMENTS.iter().zip(self.arguments).for_each(|(&register, value)| context.set(register, value));
+        context.set(Register::RSP, self.stack_pointer);
+        // SAFETY: the slot is on this thread's stack, where the call put the same value.
+        unsafe {
+            core::ptr::with_exposed_provenance_mut::<u64>(self.stack_pointer as usize)
+                .write_volatile(self.return_address)
+        };
+    }
+
+    /// Puts back the floating-point state, with the x87 stack empty as it is at any call.
+    pub fn restore_floating_point(&self) {
+        const ALL_EMPTY: u32 = 0xffff;
+        let environment: [u32; 7] = [self.x87_control.into(), self.x87_status.into(), ALL_EMPTY, 0, 0, 0, 0];
+        // SAFETY: the runtime does no floating-point arithmetic, so any settings suit it. `fnclex`
+        // keeps an exception that the attempt left pending from being raised here.
+        unsafe {
+            asm!("ldmxcsr [{}]", "fnclex", "fldenv [{}]", in(reg) &self.sse_control, in(reg) &environment, options(nostack, readonly));
+        }
+    }
+}

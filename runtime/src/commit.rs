@@ -1,0 +1,180 @@
+//! A finished attempt as the commit protocol sees it.
+
+use crate::engine::Engine;
+use crate::guarded::AppMemory;
+use crate::locks::LockSet;
+use crate::thread::Thread;
+use crate::{start, sys};
+use core::ops::Range;
+use sle_stm::abort::Abort;
+use sle_stm::memory::{Memory, span};
+use sle_stm::order::Attempt;
+use sle_stm::reads::Mismatch;
+use sle_stm::transaction::Transaction;
+
+/// A read log this long takes longer to replay than to compare with other commits' summaries.
+const LONG_LOG: usize = 8 * 1024;
+
+pub struct Committer<'a> {
+    transaction: &'a mut Transaction,
+    locks: &'a LockSet,
+    engine: &'a Engine,
+    /// The policy's epoch and the cache's generation when the attempt began.
+    epoch: Option<u64>,
+    generation: u32,
+    /// How many of the locks are really held, and how many of those were before the turn.
+    taken: usize,
+    taken_early: usize,
+    /// The position of the first read found to have changed.
+    changed: &'a mut Option<usize>,
+}
+
+impl<'a> Committer<'a> {
+    #[inline]
+    pub fn new(thread: &'a mut Thread, engine: &'a Engine) -> Self {
+        let generation = thread.generation();
+        let Thread { transaction, section, .. } = thread;
+        let (locks, epoch, changed) = (&section.locks, section.epoch, &mut section.changed);
+        Self { transaction, locks, engine, epoch, generation, taken: 0, taken_early: 0, changed }
+    }
+
+    /// Refuses an attempt that used one of its own locks as data, which would have shown it free.
+    /// Reads of the first lock are caught by the replay.
+    #[inline]
+    fn check_lock_use(&self) -> Result<(), Abort> {
+        self.transaction.check_stores(|bytes| self.locks.touches(bytes))?;
+        let reads_a_lock =
+            self.locks.all().len() > 1 && self.transaction.reads.iter().any(|read| self.locks.touches(&read.bytes));
+        if reads_a_lock { Err(Abort::LockUse) } else { Ok(()) }
+    }
+
+    /// Fails unless everything read so far held at one moment.
+    pub fn check_consistent(mut self) -> Result<(), Abort> {
+        self.check_lock_use()?;
+        self.engine.order.check_consistent(&mut self)
+    }
+
+    #[inline]
+    pub fn commit(mut self) -> Result<(), Abort> {
+        self.check_lock_use()?;
+        let first = self.locks.all()[0].lock;
+        if !self.transaction.writes.is_unused() {
+            self.transaction.writes.iter().take(16).for_each(|(address, _)| AppMemory.prefetch(address));
+        }
+        // Nobody may wait for a lock while holding a ticket.
+        let waits = !first.can_try();
+        if waits {
+            if !first.was_taken(first.take()) {
+                return Err(Abort::LockUse);
+            }
+            (self.taken, self.taken_early) = (1, 1);
+        }
+        let engine = self.engine;
+        let outcome = engine.order.commit(&mut self, start::options().order, engine.queue);
+        if waits {
+            first.release();
+        }
+        outcome
+    }
+
+    #[inline]
+    fn replay_part(&mut self, positions: Range<usize>) -> Result<(), Abort> {
+        match self.transaction.replay(positions, &self.locks.all()[0].lock.bytes(), &AppMemory) {
+            Ok(()) if !AppMemory.faulted() => Ok(()),
+            Err(Mismatch::ReadLock) => Err(Abort::LockUse),
+            Err(Mismatch::Changed(position)) if !AppMemory.faulted() => {
+                *self.changed = Some(position);
+                Err(Abort::Conflict)
+            }
+            _ => Err(Abort::Conflict),
+        }
+    }
+
+    /// Checks what is not in the read log: page copies, and the code itself.
+    #[inline]
+    fn check_rest(&mut self) -> Result<(), Abort> {
+        self.transaction.check_pages(|bytes| self.locks.touches(bytes), &AppMemory)?;
+        if self.engine.cache.generation() == self.generation { Ok(()) } else { Err(Abort::Conflict) }
+    }
+}
+
+impl Attempt for Committer<'_> {
+    #[inline]
+    fn is_read_only(&self) -> bool {
+        self.transaction.is_read_only()
+    }
+
+    fn is_long(&self) -> bool {
+        self.transaction.reads.position() > LONG_LOG
+    }
+
+    fn has_one_lock(&self) -> bool {
+        self.locks.all().len() == 1
+    }
+
+    #[inline]
+    fn stamp(&self) -> Option<u64> {
+        let policy = start::policy();
+        let add =
+            |sum: u64, elided: &crate::locks::Elided| elided.stamped.then(|| sum + policy.stamp(elided.lock.address));
+        let sum = self.locks.all().iter().try_fold(0, add)?;
+        (self.taken_early == 0 && policy.epoch()? == self.epoch?).then_some(sum)
+    }
+
+    #[inline]
+    fn await_free_locks(&self) -> bool {
+        self.locks.all().iter().skip(self.taken_early).all(|elided| elided.lock.await_free() && elided.lock.is_plain())
+    }
+
+    #[inline]
+    fn replay(&mut self) -> Result<(), Abort> {
+        self.replay_part(0..self.transaction.reads.position())?;
+        self.check_rest()
+    }
+
+    /// A later lock is touched only once the reads that led to it are known to hold, under the
+    /// earlier locks. Otherwise it might have been freed.
+    #[inline]
+    fn take_locks(&mut self, replay: bool) -> Result<(), Abort> {
+        let locks = self.locks.all();
+        for (number, elided) in locks.iter().enumerate() {
+            if number >= self.taken {
+                elided.lock.try_take().then_some(()).ok_or(Abort::LockBusy)?;
+                self.taken += 1;
+            }
+            if replay {
+                let end = locks.get(number + 1).map_or(self.transaction.reads.position(), |next| next.position);
+                self.replay_part(elided.position..end)?;
+                self.check_rest()?;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn release_locks(&mut self) {
+        self.locks.all()[self.taken_early..self.taken].iter().rev().for_each(|elided| elided.lock.release());
+        self.taken = self.taken_early;
+    }
+
+    #[inline]
+    fn publish(&mut self) -> Result<(), Abort> {
+        self.transaction.publish(&AppMemory)
+    }
+
+    fn each_read(&self, visit: impl FnMut(Range<usize>)) {
+        let logged = self.transaction.reads.iter().map(|read| read.bytes);
+        logged.chain(self.transaction.pages.iter().map(|(page, _)| page)).for_each(visit);
+    }
+
+    #[inline]
+    fn each_write(&self, visit: impl FnMut(Range<usize>)) {
+        let pages = self.transaction.pages.iter().filter(|&(_, written)| written).map(|(page, _)| page);
+        self.transaction.writes.iter().map(|(address, data)| span(address, data.len())).chain(pages).for_each(visit);
+    }
+
+    #[inline]
+    fn pause(&self, round: u32) {
+        sys::pause(round);
+    }
+}

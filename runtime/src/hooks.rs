@@ -1,0 +1,36 @@
+//! The functions that the frontend found in this process, and calls to them.
+
+use crate::start::setup;
+use core::sync::atomic::Ordering;
+use sle_abi::catalogue::{Allocation, Role};
+use sle_abi::setup::Hook;
+
+/// Every hook, by its index.
+#[inline]
+pub fn all() -> &'static [Hook] {
+    &setup().hooks[..setup().hook_count.load(Ordering::Acquire) as usize]
+}
+
+/// The hook with this index, which came from a gate or from the translator.
+#[inline]
+pub fn get(index: u32) -> &'static Hook {
+    &setup().hooks[index as usize % setup().hooks.len()]
+}
+
+/// The index of the function at `address`, if translated code must stop there.
+pub fn index_at(address: u64) -> Option<u32> {
+    let stops = |hook: &Hook| {
+        hook.entry.load(Ordering::Relaxed) == address && hook.role() != Role::Allocate(Allocation::UsableSize)
+    };
+    all().iter().position(stops).filter(|_| address != 0).map(|index| index as u32)
+}
+
+/// Calls the application's function at `address`.
+///
+/// # Safety
+/// It takes at most these integer arguments, and the application could have made the call.
+#[inline]
+pub unsafe fn call(address: u64, [a, b, c]: [u64; 3]) -> u64 {
+    // SAFETY: the caller's promise. Spare integer arguments do no harm in this convention.
+    unsafe { core::mem::transmute::<u64, extern "C" fn(u64, u64, u64) -> u64>(address)(a, b, c) }
+}

@@ -1,0 +1,73 @@
+//! The runtime as a freestanding executable: what a C library would otherwise provide.
+#![no_std]
+#![no_main]
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::arch::global_asm;
+use core::ptr::NonNull;
+
+/// The translator's heap. The cache lets only one thread at a time use it.
+struct TranslatorHeap;
+
+// SAFETY: both methods pass their layouts on to a general-purpose heap.
+unsafe impl GlobalAlloc for TranslatorHeap {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: only the thread that is translating allocates.
+        let heap = unsafe { sle_runtime::engine::heap() };
+        heap.allocate_first_fit(layout).map_or(core::ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: as above, and the block came from `alloc`.
+        unsafe { sle_runtime::engine::heap().deallocate(NonNull::new_unchecked(block), layout) }
+    }
+}
+
+#[global_allocator]
+static HEAP: TranslatorHeap = TranslatorHeap;
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    sle_runtime::section::give_up()
+}
+
+// The string instructions leave the application's vector registers alone, but start slowly, so
+// short copies are done by hand.
+global_asm!(
+    ".globl memcpy, memmove, memset, memcmp, bcmp, strlen, rust_eh_personality, _Unwind_Resume",
+    "memmove:",
+    "mov rax, rdi; sub rax, rsi; cmp rax, rdx; jae memcpy",
+    "mov rax, rdi",
+    "2: sub rdx, 1; jb 9f",
+    "movzx ecx, byte ptr [rsi + rdx]; mov [rdi + rdx], cl; jmp 2b",
+    "memcpy:",
+    "mov rax, rdi",
+    "cmp rdx, 64; jae 5f",
+    "3: cmp rdx, 8; jb 4f",
+    "mov rcx, [rsi]; mov [rdi], rcx; add rsi, 8; add rdi, 8; sub rdx, 8; jmp 3b",
+    "4: sub rdx, 1; jb 9f",
+    "movzx ecx, byte ptr [rsi]; mov [rdi], cl; inc rsi; inc rdi; jmp 4b",
+    "5: mov rcx, rdx; rep movsb",
+    "9: ret",
+    "memset:",
+    "mov r8, rdi; mov eax, esi",
+    "cmp rdx, 32; jae 3f",
+    "2: sub rdx, 1; jb 4f",
+    "mov [rdi + rdx], al; jmp 2b",
+    "3: mov rcx, rdx; rep stosb",
+    "4: mov rax, r8; ret",
+    "memcmp:",
+    "bcmp:",
+    "xor eax, eax",
+    "2: sub rdx, 1; jb 3f",
+    "movzx eax, byte ptr [rdi]; movzx ecx, byte ptr [rsi]; inc rdi; inc rsi; sub eax, ecx; jz 2b",
+    "3: ret",
+    "strlen:",
+    "mov rax, -1",
+    "2: inc rax; cmp byte ptr [rdi + rax], 0; jne 2b",
+    "ret",
+    // Named by the precompiled core library, and never reached since panics do not unwind.
+    "rust_eh_personality:",
+    "_Unwind_Resume:",
+    "ud2",
+);

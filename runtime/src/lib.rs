@@ -1,0 +1,30 @@
+//! The code that lives in the target process.
+//!
+//! It shares nothing with the program around it: it has its own heap and stacks, makes its own
+//! system calls, and finds its per-thread state through `%gs`. Whatever goes wrong in here, the
+//! way out is the same: the program's own lock function, called as the program called it.
+#![no_std]
+
+mod allocation;
+mod barriers;
+mod checkpoint;
+mod commit;
+pub mod engine;
+mod entry;
+mod guarded;
+mod hooks;
+mod host_calls;
+mod lessons;
+mod locks;
+mod modules;
+mod passthrough;
+mod report;
+pub mod section;
+mod services;
+mod signals;
+mod start;
+mod strings;
+mod supervisor;
+mod sys;
+mod thread;
+mod translation;

@@ -1,0 +1,288 @@
+//! The ELF files in the process, and which of their bytes can be trusted not to change.
+//!
+//! Only their read-only segments are translated. Those change only through the loader or through
+//! a mapping call, both of which are hooked. The table is changed before the program starts, or
+//! under the loader's own lock, and is read without any.
+
+use crate::start::{self, Zeroed};
+use crate::{engine, hooks};
+use core::ffi::{CStr, c_char};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize, Ordering::*};
+use linux_raw_sys::elf::{Elf_Ehdr, Elf_Phdr, PF_W, PF_X, PT_GNU_RELRO, PT_LOAD, PT_PHDR};
+use sle_abi::catalogue::LIBRARY_NAMES;
+use sle_abi::journal::{Kind, Place, identity, packed};
+use sle_stm::memory::{PAGE, overlap, span, within};
+
+/// Sections that reach code in further modules take real locks.
+const MOST_MODULES: usize = 1024;
+const PT_NOTE: u32 = 4;
+
+struct Span(AtomicUsize, AtomicUsize);
+
+impl Span {
+    fn get(&self) -> Range<usize> {
+        self.0.load(Relaxed)..self.1.load(Relaxed)
+    }
+
+    fn set(&self, range: Range<usize>) {
+        self.0.store(range.start, Relaxed);
+        self.1.store(range.end, Relaxed);
+    }
+}
+
+struct Module {
+    loaded: AtomicBool,
+    /// Whether the loader's list still has it. The program and the vDSO are not looked for there.
+    listed: AtomicBool,
+    /// Its number in the journal, once it has been mentioned.
+    number: AtomicU16,
+    bias: AtomicUsize,
+    identity: AtomicU64,
+    /// Its path, as a C string that the loader keeps; zero for the program.
+    path: AtomicUsize,
+    extent: Span,
+    code: [Span; 2],
+    constants: [Span; 4],
+}
+
+// SAFETY: it holds atomics only.
+static MODULES: Zeroed<[Module; MOST_MODULES]> = unsafe { Zeroed::new() };
+static COUNT: AtomicUsize = AtomicUsize::new(0);
+/// How many modules were there before the loader ran.
+static PERMANENT: AtomicUsize = AtomicUsize::new(0);
+/// Whether the translator has been refused some code since the last library was added.
+static MET_UNKNOWN_CODE: AtomicBool = AtomicBool::new(false);
+
+fn loaded() -> impl Iterator<Item = &'static Module> {
+    MODULES[..COUNT.load(Acquire)].iter().filter(|module| module.loaded.load(Acquire))
+}
+
+fn module_at(address: usize) -> Option<&'static Module> {
+    loaded().find(|module| module.extent.get().contains(&address))
+}
+
+/// Whether `address` is in a module's code or static data.
+pub fn contains(address: usize) -> bool {
+    module_at(address).is_some()
+}
+
+/// How many bytes of trusted code there are from `address` on.
+pub fn code_after(address: usize) -> usize {
+    let code =
+        module_at(address).and_then(|module| module.code.iter().map(Span::get).find(|code| code.contains(&address)));
+    MET_UNKNOWN_CODE.fetch_or(code.is_none(), Relaxed);
+    code.map_or(0, |code| code.end - address)
+}
+
+pub fn is_constant(address: usize, size: usize) -> bool {
+    module_at(address)
+        .is_some_and(|module| module.constants.iter().any(|part| within(&span(address, size), &part.get())))
+}
+
+/// Where `offset` is in the module with this identity.
+pub fn address_in(identity: u64, offset: u64) -> Option<u64> {
+    let module = loaded().find(|module| module.identity.load(Relaxed) == identity)?;
+    Some(module.bias.load(Relaxed) as u64 + offset)
+}
+
+/// `address` in a form that the frontend can name.
+pub fn place_of(address: u64) -> Place {
+    let (Some(module), Some(board), Some(journal)) = (module_at(address as usize), start::board(), start::journal())
+    else {
+        return Place::new(0, address);
+    };
+    if module.number.load(Acquire) == 0 {
+        let Ok(number) = u16::try_from(board.modules.fetch_add(1, Relaxed) + 1) else { return Place::new(0, address) };
+        let mut buffer = [0; 1024];
+        let head = [number.into(), module.identity.load(Relaxed), MODULES[0].identity.load(Relaxed)];
+        journal.append(Kind::Module, head.into_iter().chain(packed(path_of(module, &mut buffer))));
+        let _ = module.number.compare_exchange(0, number, AcqRel, Acquire);
+    }
+    Place::new(module.number.load(Acquire), address - module.bias.load(Relaxed) as u64)
+}
+
+fn path_of<'a>(module: &Module, buffer: &'a mut [u8]) -> &'a [u8] {
+    // SAFETY: the loader keeps a module's path while it is loaded, and the kernel is told the size
+    // of the buffer.
+    unsafe {
+        match module.path.load(Relaxed) {
+            0 => {
+                let arguments = [
+                    c"/proc/self/exe".as_ptr().expose_provenance(),
+                    buffer.as_mut_ptr().expose_provenance(),
+                    buffer.len(),
+                ];
+                &buffer[..crate::sys::call(linux_raw_sys::general::__NR_readlink, arguments).unwrap_or(0)]
+            }
+            path => CStr::from_ptr(core::ptr::with_exposed_provenance(path)).to_bytes(),
+        }
+    }
+}
+
+/// Stops trusting whatever lies in `range`, which is about to be unmapped or reprotected.
+pub fn distrust(range: Range<usize>) {
+    let mut changed = false;
+    for module in loaded().filter(|module| overlap(&module.extent.get(), &range)) {
+        for part in module.code.iter().chain(&module.constants).filter(|part| overlap(&part.get(), &range)) {
+            // The longer of the two ends stays trusted. Only one bound moves, so readers never
+            // see a mixture.
+            let Range { start, end } = part.get();
+            if range.start.saturating_sub(start) >= end.saturating_sub(range.end) {
+                part.1.store(range.start.max(start), SeqCst);
+            } else {
+                part.0.store(range.end, SeqCst);
+            }
+            changed = true;
+        }
+    }
+    if let Some(engine) = engine::made().filter(|_| changed) {
+        engine.cache.flush();
+    }
+}
+
+/// The program headers of the ELF file whose start is mapped at `address`.
+///
+/// # Safety
+/// The first page there is readable.
+unsafe fn headers_at(address: usize) -> &'static [Elf_Phdr] {
+    // SAFETY: the caller's promise, and the headers are checked to lie in that page.
+    unsafe {
+        let file = &*core::ptr::with_exposed_provenance::<Elf_Ehdr>(address);
+        let usable = file.e_ident.starts_with(b"\x7fELF")
+            && file.e_phoff + usize::from(file.e_phnum) * size_of::<Elf_Phdr>() <= PAGE;
+        if !usable {
+            return &[];
+        }
+        core::slice::from_raw_parts(core::ptr::with_exposed_provenance(address + file.e_phoff), file.e_phnum.into())
+    }
+}
+
+/// The identity in the build-id note among `notes`.
+fn identity_in(mut notes: &[u8]) -> Option<u64> {
+    const BUILD_ID: u32 = 3;
+    loop {
+        let (header, rest) = notes.split_first_chunk::<12>()?;
+        let [name, size, kind] = [0, 1, 2].map(|field| u32::from_le_bytes(header.as_chunks().0[field]));
+        let (name, rest) = rest.split_at_checked((name as usize).next_multiple_of(4))?;
+        if kind == BUILD_ID && name == b"GNU\0" {
+            return rest.get(..size as usize).map(identity);
+        }
+        notes = rest.get((size as usize).next_multiple_of(4)..)?;
+    }
+}
+
+fn add(bias: usize, headers: &[Elf_Phdr], path: usize) -> Option<&'static Module> {
+    let count = COUNT.load(Relaxed);
+    let slot = MODULES.iter().take(count + 1).position(|module| !module.loaded.load(Relaxed))?;
+    let module = &MODULES[slot];
+    let range = |header: &Elf_Phdr| span(bias.wrapping_add(header.p_vaddr), header.p_memsz);
+    let of_type = |kind: u32| headers.iter().filter(move |header| header.p_type == kind);
+    module
+        .extent
+        .set(of_type(PT_LOAD).map(range).reduce(|all, next| all.start.min(next.start)..all.end.max(next.end))?);
+    let unwritable = || of_type(PT_LOAD).filter(|header| header.p_flags & PF_W == 0);
+    let mut code = unwritable().filter(|header| header.p_flags & PF_X != 0).map(range);
+    // Only the whole pages of the relocated part become read-only.
+    let relocated = of_type(PT_GNU_RELRO).map(range).map(|part| part.start..part.end / PAGE * PAGE);
+    let mut constants = unwritable().map(range).chain(relocated);
+    module.code.iter().for_each(|part| part.set(code.next().unwrap_or_default()));
+    module.constants.iter().for_each(|part| part.set(constants.next().unwrap_or_default()));
+    let is_mapped = |notes: &Range<usize>| of_type(PT_LOAD).any(|header| within(notes, &range(header)));
+    let identity = of_type(PT_NOTE).map(range).filter(is_mapped).find_map(|notes| {
+        // SAFETY: the notes lie in a loaded segment.
+        identity_in(unsafe {
+            core::slice::from_raw_parts(core::ptr::with_exposed_provenance(notes.start), notes.len())
+        })
+    });
+    module.identity.store(identity.unwrap_or(0), Relaxed);
+    module.bias.store(bias, Relaxed);
+    module.path.store(path, Relaxed);
+    module.number.store(0, Relaxed);
+    module.listed.store(true, Relaxed);
+    module.loaded.store(true, Release);
+    COUNT.store(count.max(slot + 1), Release);
+    Some(module)
+}
+
+/// Adds the program and the vDSO, from the auxiliary vector.
+pub fn add_first(headers: usize, count: usize, vdso: usize) {
+    // SAFETY: the kernel mapped both files.
+    unsafe {
+        let program: &[Elf_Phdr] = core::slice::from_raw_parts(core::ptr::with_exposed_provenance(headers), count);
+        // Without an entry for the headers themselves, they are at the start of the first segment.
+        let bias = match program.iter().find(|header| header.p_type == PT_PHDR) {
+            Some(header) => headers - header.p_vaddr,
+            None => program
+                .iter()
+                .find(|header| header.p_type == PT_LOAD)
+                .map_or(0, |first| (headers / PAGE * PAGE).wrapping_sub(first.p_vaddr)),
+        };
+        add(bias, program, 0);
+        if vdso != 0 {
+            add(vdso, headers_at(vdso), c"[vdso]".as_ptr().expose_provenance());
+        }
+    }
+    PERMANENT.store(COUNT.load(Relaxed), Relaxed);
+}
+
+/// The public part of the loader's `struct link_map`.
+#[repr(C)]
+struct LinkMap {
+    bias: usize,
+    path: *const c_char,
+    dynamic: usize,
+    next: *const LinkMap,
+}
+
+/// The loader's `struct r_debug`.
+#[repr(C)]
+struct LoaderState {
+    version: i32,
+    first: *const LinkMap,
+    notify: usize,
+    changing: i32,
+}
+
+/// Catches up with the loader, which has just called its notification function.
+pub fn follow_loader() {
+    // SAFETY: the frontend found the structure, and the loader's lock is held.
+    let state =
+        unsafe { &*core::ptr::with_exposed_provenance::<LoaderState>(start::setup().start.loader_state as usize) };
+    if state.changing != 0 {
+        return;
+    }
+    // SAFETY: as above.
+    let list = || core::iter::successors(unsafe { state.first.as_ref() }, |map| unsafe { map.next.as_ref() });
+    let libraries = || loaded().skip(PERMANENT.load(Relaxed));
+    let known = |map: &LinkMap| module_at(map.dynamic).filter(|module| module.bias.load(Relaxed) == map.bias);
+    libraries().for_each(|module| module.listed.store(false, Relaxed));
+    list().filter_map(known).for_each(|module| module.listed.store(true, Relaxed));
+    for module in libraries().filter(|module| !module.listed.load(Relaxed)) {
+        let extent = module.extent.get();
+        hooks::all()
+            .iter()
+            .filter(|hook| extent.contains(&(hook.entry.load(Relaxed) as usize)))
+            .for_each(|hook| hook.entry.store(0, Relaxed));
+        distrust(extent);
+        module.loaded.store(false, Release);
+    }
+    let mut added = false;
+    for map in list().filter(|map| known(map).is_none() && crate::sys::is_mapped(map.bias)) {
+        // SAFETY: the page is mapped, and a library's first page is readable.
+        let Some(module) = add(map.bias, unsafe { headers_at(map.bias) }, map.path.expose_provenance()) else {
+            continue;
+        };
+        added = true;
+        // SAFETY: the loader keeps the path.
+        let name =
+            unsafe { CStr::from_ptr(map.path) }.to_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        if LIBRARY_NAMES.iter().any(|prefix| name.starts_with(prefix.as_bytes())) {
+            crate::supervisor::hook_library(module.extent.get());
+        }
+    }
+    // What was refused as unknown code may be a library now.
+    if let Some(engine) = engine::made().filter(|_| added && MET_UNKNOWN_CODE.swap(false, Relaxed)) {
+        engine.cache.flush();
+    }
+}

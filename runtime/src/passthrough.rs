@@ -1,0 +1,99 @@
+//! `--elide=never`: sections run from the cache under their real locks.
+//!
+//! Nothing is buffered, so there is nothing to undo. Wherever the cache cannot go on, the thread
+//! continues natively from the same instruction.
+
+use crate::checkpoint::{ARGUMENTS, Checkpoint};
+use crate::engine::Engine;
+use crate::entry::{self, Call, Next};
+use crate::guarded::AppMemory;
+use crate::locks::Lock;
+use crate::thread::Thread;
+use crate::{hooks, sys, translation};
+use core::sync::atomic::Ordering;
+use iced_x86::Register;
+use sle_abi::catalogue::Role;
+use sle_dbt::{AppAddr, CacheAddr, Context, Exit, Origin};
+use sle_stm::memory::Memory;
+
+/// Whether translated code stops at the hook with this index. The allocator is ordinary code here.
+pub fn stops_at(index: u32) -> bool {
+    !matches!(hooks::get(index).role(), Role::Allocate(_))
+}
+
+/// Takes the lock, and follows its section.
+///
+/// # Safety
+/// `thread` is this thread's state, and it is not inside the runtime.
+pub unsafe fn acquire(thread: *mut Thread, call: &Call, index: u32) -> Next {
+    let Some(lock) = Lock::asked_of(index, call.first_three()) else { return Next::Original };
+    // This may block, so it comes before signals are put off. A handler may use the state meanwhile.
+    let result = lock.take();
+    // SAFETY: the caller's promise.
+    let thread = unsafe { &mut *thread };
+    let depth = core::mem::take(&mut thread.section.real_depth) + u32::from(lock.was_taken(result));
+    let Some(engine) = entry::engine_for(thread).filter(|_| depth > 0) else { return Next::Return(result) };
+    entry::inside(thread, |thread| {
+        let mut checkpoint = Checkpoint::default();
+        checkpoint.take(call);
+        checkpoint.return_into(&mut thread.context, result);
+        let mut pc = AppAddr(call.return_address);
+        if thread.signals.ready(thread.signal_stack(), checkpoint.stack_pointer) {
+            pc = follow(thread, engine, pc, depth);
+        }
+        thread.context.leave_to(pc);
+    })
+}
+
+/// Runs from `pc` while `depth` locks are held, and returns where to go on natively.
+fn follow(thread: &mut Thread, engine: &Engine, mut pc: AppAddr, mut depth: u32) -> AppAddr {
+    AppMemory.reset();
+    thread.prepare(engine);
+    thread.context.fs_base = sys::segment_bases().0 as u64;
+    'enter: while let Some(code) = translation::get(engine, Origin { pc, variant: 0 }).filter(|_| depth > 0) {
+        thread.context.resume_at(code);
+        loop {
+            thread.context.budget.store(i32::MAX, Ordering::Relaxed);
+            if thread.signals.is_waiting() {
+                return pc;
+            }
+            // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
+            let exit = unsafe { Context::run(core::ptr::from_mut(thread).cast()) };
+            let context = &mut thread.context;
+            pc = AppAddr(context.address);
+            match exit {
+                Exit::Unlinked(variant, branch) if translation::link(engine, context, variant, branch) => {}
+                Exit::Called(_) => {}
+                Exit::Intercepted(_, index) => match hooks::get(index).role() {
+                    Role::Release(_) => {
+                        pc = release(context, pc);
+                        depth -= 1;
+                        continue 'enter;
+                    }
+                    Role::Acquire { .. } => {
+                        thread.section.real_depth = depth;
+                        return pc;
+                    }
+                    _ => return pc,
+                },
+                // The instruction faults again natively, where the application can see it.
+                Exit::Faulted => {
+                    return engine.cache.recover(context, CacheAddr(thread.signals.fault_instruction)).unwrap_or(pc);
+                }
+                Exit::Unlinked(..) | Exit::Refused(_) => return pc,
+            }
+        }
+    }
+    pc
+}
+
+/// Calls the unlock function at `entry`, and returns from it.
+fn release(context: &mut Context, entry: AppAddr) -> AppAddr {
+    let stack = context.get(Register::RSP);
+    let back = AppMemory.load(stack as usize, 8);
+    // SAFETY: this is the application's own call.
+    let result = unsafe { hooks::call(entry.0, [0, 1, 2].map(|argument| context.get(ARGUMENTS[argument]))) };
+    context.set(Register::RAX, result);
+    context.set(Register::RSP, stack + 8);
+    AppAddr(back)
+}

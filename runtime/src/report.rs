@@ -1,0 +1,113 @@
+//! Telling the frontend what happened, through the board. Counts are kept only if asked for.
+
+use crate::locks::Lock;
+use crate::{engine, lessons, modules, start};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use sle_abi::board::{Counts, LockReport, SHARDS};
+use sle_abi::journal::{Kind, Lesson, packed};
+use sle_dbt::{Listing, Program};
+use sle_stm::abort::Abort;
+use sle_stm::policy::Verdict;
+use sle_stm::transaction::Transaction;
+
+/// Where one thread counts the sections of one lock.
+#[derive(Clone, Copy)]
+pub struct LockLog(Option<(&'static LockReport, &'static Counts)>);
+
+impl LockLog {
+    #[inline]
+    pub fn of(lock: &Lock, site: u64, thread_number: usize) -> Self {
+        let Some(board) = start::board().filter(|_| start::options().count) else { return Self(None) };
+        // Processes forked from one program have the same modules, and their locks count as one.
+        let (report, claimed) = board.lock_report(lock.address ^ (start::setup() as *const _ as u64) << 20 | 1 << 63);
+        if claimed {
+            report.family.store(lock.family as u8, Relaxed);
+            report.lock.store(modules::place_of(lock.address).0, Relaxed);
+            report.site.store(modules::place_of(site).0, Relaxed);
+        }
+        Self(Some((report, &report.counts[thread_number % SHARDS])))
+    }
+
+    #[inline]
+    fn count(self, counter: impl FnOnce(&Counts) -> &AtomicU64) -> Option<u64> {
+        self.0.map(|(_, counts)| counter(counts).fetch_add(1, Relaxed))
+    }
+
+    #[inline]
+    pub fn elided(self) {
+        self.count(|counts| &counts.elided);
+    }
+
+    pub fn paused(self) {
+        self.count(|counts| &counts.paused);
+    }
+
+    pub fn fell_back(self) {
+        self.count(|counts| &counts.fell_back);
+    }
+
+    /// Counts a failed attempt, and now and then notes the instruction to blame, if there is one.
+    pub fn aborted(self, reason: Abort, culprit: u64) {
+        let before = self.count(|counts| &counts.aborts[reason as usize]);
+        if let Some((report, _)) =
+            self.0.filter(|_| culprit != 0 && before.is_some_and(|count| (count + 1).is_power_of_two()))
+        {
+            report.culprits[reason as usize].store(modules::place_of(culprit).0, Relaxed);
+        }
+    }
+
+    pub fn unsuitable(self) {
+        if let Some((report, _)) = self.0 {
+            report.unsuitable.store(1, Relaxed);
+        }
+    }
+
+    pub fn decided(self, verdict: Verdict) {
+        if let Some((report, _)) = self.0 {
+            report.verdicts[usize::from(verdict.elide)].fetch_add(1, Relaxed);
+            report.paces[0].store(verdict.locked_pace, Relaxed);
+            report.paces[1].store(verdict.elided_pace, Relaxed);
+        }
+    }
+}
+
+/// Reports the read at `position`, which changed although nobody held the lock. Each instruction
+/// is reported once. Vector loads are left out: string functions read past their strings.
+#[cold]
+pub fn race(transaction: &Transaction, position: usize) {
+    static REPORTED: [AtomicU64; 256] = [const { AtomicU64::new(0) }; _];
+    let read = transaction.reads.iter().find(|read| read.position == position).filter(|read| read.bytes.len() <= 8);
+    if let (Some(read), Some(journal)) = (read, start::journal())
+        && REPORTED[read.site % REPORTED.len()].swap(read.site as u64, Relaxed) != read.site as u64
+    {
+        journal.append(
+            Kind::Race,
+            [read.bytes.start, read.site].map(|address| modules::place_of(address as u64).0).into_iter(),
+        );
+    }
+}
+
+pub fn runtime_failure() {
+    if let Some(board) = start::board() {
+        board.other_locks.counts[0].aborts[Abort::RuntimeFailure as usize].fetch_add(1, Relaxed);
+    }
+}
+
+/// Reports a new fragment.
+pub fn fragment(listing: &Listing, program: &dyn Program) {
+    let (Some(board), Some(journal)) = (start::board(), start::journal()) else { return };
+    board.fragments.fetch_add(1, Relaxed);
+    let Listing { origin, address, code, main_length, steps } = *listing;
+    lessons::record(origin.pc.0, Lesson::Trace, origin.variant);
+    if start::options().dump && !engine::has_failed() {
+        let place = modules::place_of(origin.pc.0).0;
+        let head = [place, origin.pc.0, origin.variant.into(), address.0, main_length as u64, steps.len() as u64];
+        let steps = steps.iter().flat_map(|&(pc, length, offset)| {
+            let mut bytes = [0; 16];
+            program.read_code(pc, &mut bytes[..length]);
+            let bytes = u128::from_le_bytes(bytes);
+            [pc.0, offset as u64, bytes as u64, (bytes >> 64) as u64]
+        });
+        journal.append(Kind::Listing, head.into_iter().chain(steps).chain(packed(code)));
+    }
+}

@@ -1,0 +1,60 @@
+//! The hooked functions that are not locks. These run on the application's stack, possibly in a
+//! signal handler or in a `vfork` child, and mostly just look before the real function runs.
+
+use crate::entry::{Call, Next};
+use crate::{engine, modules, signals, supervisor, thread};
+use linux_raw_sys::general as linux;
+use sle_abi::catalogue::Service;
+use sle_abi::setup::Hook;
+use sle_stm::memory::{PAGE, span};
+
+pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
+    let (service, arguments, raw) = match service {
+        Service::RawSystemCall => match system_call(call.arguments[0] as u32) {
+            Some(service) => (service, &call.arguments[1..], true),
+            None => return Next::Original,
+        },
+        _ => (service, &call.arguments[..], false),
+    };
+    let [first, second, third, fourth] = [0, 1, 2, 3].map(|argument| arguments[argument] as usize);
+    let exec = |directory: usize, path: usize| {
+        signals::settle_mask();
+        supervisor::follow_exec(directory, path);
+    };
+    match service {
+        Service::SignalAction => {
+            return Next::Return(signals::change_action(hook.original, raw, [first, second, third, fourth]));
+        }
+        Service::SignalStack => signals::settle_stack(),
+        Service::SignalMask => signals::settle_mask(),
+        Service::Spawn => {
+            engine::owns_memory();
+            signals::settle_mask();
+            thread::disown_inherited();
+        }
+        Service::Map if fourth as u32 & linux::MAP_FIXED == 0 => {}
+        Service::Remap | Service::Map => {
+            modules::distrust(span(first, second.checked_next_multiple_of(PAGE).unwrap_or(0)))
+        }
+        Service::Exec => exec(linux::AT_FDCWD as usize, first),
+        Service::ExecAt => exec(first, second),
+        Service::ExecDescriptor => exec(first, c"".as_ptr().expose_provenance()),
+        Service::Loader => modules::follow_loader(),
+        Service::RawSystemCall => {}
+    }
+    Next::Original
+}
+
+/// The service whose function makes the system call with this number.
+const fn system_call(number: u32) -> Option<Service> {
+    Some(match number {
+        linux::__NR_rt_sigaction => Service::SignalAction,
+        linux::__NR_sigaltstack => Service::SignalStack,
+        linux::__NR_rt_sigprocmask => Service::SignalMask,
+        linux::__NR_munmap | linux::__NR_mremap | linux::__NR_mprotect | linux::__NR_pkey_mprotect => Service::Remap,
+        linux::__NR_mmap => Service::Map,
+        linux::__NR_execve => Service::Exec,
+        linux::__NR_execveat => Service::ExecAt,
+        _ => return None,
+    })
+}

@@ -1,0 +1,132 @@
+//! Signals. The application's handlers only ever run on the application's own state.
+//!
+//! Once a process speculates, our handler stands in front of each of the application's, and also
+//! catches the four fault signals. A fault in an attempt aborts it. Any other signal that finds a
+//! thread in the runtime or the cache waits until the thread is back in its own code.
+//!
+//! A doomed attempt must be able to fault, and the kernel must not put a frame on a stack whose
+//! dead-looking part may yet be rolled back to. So a thread that speculates gets the fault signals
+//! unblocked and an alternate stack. Both are put back before the application can look.
+
+mod actions;
+mod delivery;
+
+pub use actions::{change_action, take_over};
+
+use crate::{sys, thread};
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use linux_raw_sys::general as linux;
+
+/// The signal's bit in a mask.
+const fn bit(signal: u32) -> u64 {
+    1 << (signal - 1)
+}
+
+/// The signals that an instruction can raise.
+const FAULTS: u64 = bit(linux::SIGSEGV) | bit(linux::SIGBUS) | bit(linux::SIGFPE) | bit(linux::SIGILL);
+/// An application's alternate stack must have room for the kernel's frame and our handler.
+const SMALLEST_STACK: u64 = 8192;
+
+/// One thread's signal state. Its handler may interrupt any use of it. All zeroes is the default.
+#[derive(Default)]
+pub struct ThreadSignals {
+    /// Whether the fault signals are known to be unblocked, and an alternate stack to be in place.
+    mask_ready: AtomicBool,
+    stack_ready: AtomicBool,
+    /// The fault signals that are unblocked although the application blocked them.
+    borrowed: AtomicU64,
+    /// While a handler may be running: the stack pointer and the mask that it will return to.
+    interrupted: (AtomicU64, AtomicU64),
+    /// Whether a signal is waiting in `deferred` for the thread to leave the runtime.
+    waiting: AtomicBool,
+    deferred: delivery::Deferred,
+    /// Where the last fault in the cache happened, and the address that it was about.
+    pub fault_instruction: u64,
+    pub fault_address: usize,
+}
+
+fn alternate_stack(new: Option<&linux::stack_t>) -> Option<linux::stack_t> {
+    let mut old = linux::stack_t { ss_sp: core::ptr::null_mut(), ss_flags: 0, ss_size: 0 };
+    // SAFETY: both structures are whole, and a new stack is this thread's own.
+    unsafe { sys::call(linux::__NR_sigaltstack, [new.map_or(0, sys::input), sys::output(&mut old)]) }.ok().map(|_| old)
+}
+
+impl ThreadSignals {
+    /// Whether a signal has been put off.
+    #[inline]
+    pub fn is_waiting(&self) -> bool {
+        self.waiting.load(Relaxed)
+    }
+
+    /// Makes it safe to run from the cache, if it can be. The thread is inside the runtime.
+    #[inline]
+    pub fn ready(&self, our_stack: Range<usize>, stack_pointer: u64) -> bool {
+        (self.mask_ready.load(Relaxed) && self.stack_ready.load(Relaxed)) || self.get_ready(our_stack, stack_pointer)
+    }
+
+    #[cold]
+    fn get_ready(&self, our_stack: Range<usize>, stack_pointer: u64) -> bool {
+        // With everything blocked, no signal can be put off half-way through.
+        let mask = sys::change_mask(linux::SIG_SETMASK, !0);
+        let (interrupted_stack, interrupted_mask) =
+            (self.interrupted.0.load(Relaxed), self.interrupted.1.load(Relaxed));
+        // A handler's return would change the mask behind our back.
+        let in_handler = stack_pointer < interrupted_stack && mask != interrupted_mask;
+        let ready =
+            !in_handler && !self.is_waiting() && (self.stack_ready.load(Relaxed) || Self::provide_stack(our_stack));
+        if ready {
+            self.interrupted.0.store(0, Relaxed);
+            self.borrowed.fetch_or(mask & FAULTS, Relaxed);
+            self.mask_ready.store(true, Relaxed);
+            self.stack_ready.store(true, Relaxed);
+        }
+        sys::change_mask(linux::SIG_SETMASK, if ready { mask & !FAULTS } else { mask });
+        ready
+    }
+
+    fn provide_stack(ours: Range<usize>) -> bool {
+        let Some(present) = alternate_stack(None) else { return false };
+        if present.ss_flags as u32 & linux::SS_DISABLE == 0 {
+            return present.ss_flags == 0 && present.ss_size >= SMALLEST_STACK;
+        }
+        let ours = linux::stack_t {
+            ss_sp: core::ptr::with_exposed_provenance_mut(ours.start),
+            ss_flags: 0,
+            ss_size: ours.len() as u64,
+        };
+        alternate_stack(Some(&ours)).is_some()
+    }
+}
+
+/// This thread's signal state and our alternate stack for it, if it is running application code.
+fn outside_runtime() -> Option<(&'static ThreadSignals, Range<usize>)> {
+    // SAFETY: the state is this thread's own, and nothing else is using it while it is outside.
+    let thread = unsafe { &*thread::current()? };
+    (thread.context.inside.load(Relaxed) == 0).then(|| (&thread.signals, thread.signal_stack()))
+}
+
+/// Gives the thread the mask that the application believes it has, which is about to matter.
+pub fn settle_mask() {
+    if let Some((signals, _)) = outside_runtime() {
+        signals.mask_ready.store(false, Relaxed);
+        if signals.borrowed.load(Relaxed) != 0 {
+            sys::change_mask(linux::SIG_BLOCK, signals.borrowed.load(Relaxed));
+            signals.borrowed.store(0, Relaxed);
+        }
+    }
+}
+
+/// Takes our alternate stack away, since the application is about to ask for or set its own.
+pub fn settle_stack() {
+    if let Some((signals, ours)) = outside_runtime() {
+        signals.stack_ready.store(false, Relaxed);
+        if alternate_stack(None).is_some_and(|present| present.ss_sp.addr() == ours.start) {
+            alternate_stack(Some(&linux::stack_t {
+                ss_sp: core::ptr::null_mut(),
+                ss_flags: linux::SS_DISABLE as i32,
+                ss_size: 0,
+            }));
+        }
+    }
+}

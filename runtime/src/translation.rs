@@ -1,0 +1,55 @@
+//! Getting code into the cache: the process as the translator sees it, and the tool for this run.
+
+use crate::barriers::Barriers;
+use crate::engine::Engine;
+use crate::{hooks, modules, report, start, sys};
+use sle_abi::setup::Elide;
+use sle_dbt::{AppAddr, Cache, CacheAddr, CacheFull, Context, InPlace, Origin, Program, Tool};
+
+/// How long to wait for another thread's translation, in rounds of [`sys::pause`].
+const PATIENCE: u32 = 4000;
+
+struct Process;
+
+impl Program for Process {
+    fn read_code(&self, pc: AppAddr, code: &mut [u8]) -> usize {
+        let length = modules::code_after(pc.0 as usize).min(code.len());
+        if crate::guarded::AppMemory.copy(pc.0 as usize, &mut code[..length]) { length } else { 0 }
+    }
+
+    fn intercept(&self, pc: AppAddr) -> Option<u32> {
+        hooks::index_at(pc.0)
+            .filter(|&index| start::options().elide != Elide::Never || crate::passthrough::stops_at(index))
+    }
+
+    fn is_constant(&self, address: u64, size: usize) -> bool {
+        modules::is_constant(address as usize, size)
+    }
+}
+
+/// The translation of `origin`, made now if need be. There is none if the cache is full.
+#[inline]
+pub fn get(engine: &Engine, origin: Origin) -> Option<CacheAddr> {
+    engine.cache.find(origin).or_else(|| make(engine, origin))
+}
+
+#[cold]
+fn make(engine: &Engine, origin: Origin) -> Option<CacheAddr> {
+    let tool: &dyn Tool = if start::options().elide == Elide::Never { &InPlace } else { &Barriers };
+    for round in (0..PATIENCE).take_while(|_| !crate::engine::has_failed()) {
+        match engine.cache.translate(origin, &Process, tool, |listing| report::fragment(&listing, &Process)) {
+            Err(CacheFull::Busy) => sys::pause(round),
+            outcome => return outcome.ok(),
+        }
+    }
+    None
+}
+
+/// Deals with [`sle_dbt::Exit::Unlinked`], and says whether the thread can be resumed.
+pub fn link(engine: &Engine, context: &mut Context, variant: u8, branch: Option<u32>) -> bool {
+    let origin = Cache::wanted(context, variant, branch);
+    let Some(code) = get(engine, origin) else { return false };
+    engine.cache.link(context, origin, branch);
+    context.resume_at(code);
+    true
+}

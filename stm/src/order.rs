@@ -1,0 +1,266 @@
+//! The one order in which elided sections commit, and how they keep clear of real lock holders.
+//!
+//! A section that writes draws a ticket and, in its turn, really takes its locks, makes sure of its
+//! reads, publishes and lets go. To a real holder it is just another holder.
+//!
+//! A section that only reads writes nothing shared. It replays its reads and then shows that no
+//! holder was inside meanwhile: no ticket was outstanding, the locks are free, and their *stamp*,
+//! which real holders advance before they release, has not moved.
+//!
+//! Each turn leaves a summary of what it wrote. A section that was overtaken while it replayed
+//! checks those summaries against its reads, and does not replay again unless they meet.
+//!
+//! Tickets are drawn before the replay, so a section that commits after an unlocked store either
+//! waits for an earlier section or is seen by it. An empty section thus still waits out readers.
+
+use crate::abort::Abort;
+use crate::sync::{AtomicU64, Line, Ordering, fence, scatter};
+use core::ops::Range;
+
+#[cfg(not(loom))]
+const HISTORY: usize = 128;
+#[cfg(loom)]
+const HISTORY: usize = 2;
+#[cfg(not(loom))]
+const SUMMARY_WORDS: usize = 8;
+#[cfg(loom)]
+const SUMMARY_WORDS: usize = 1;
+/// A summary is a count followed by this many 16-bit hashes.
+const SUMMARY_HASHES: usize = 4 * SUMMARY_WORDS - 1;
+/// Conflicts are predicted for units of this many bytes.
+const GRAIN: usize = 16;
+/// A read-only section that is overtaken this often draws a ticket.
+const READER_ROUNDS: u32 = 4;
+/// A section that finds a real holder in this many of its turns gives up.
+const WRITER_ROUNDS: u32 = 4;
+
+/// What the protocol needs of a finished attempt.
+pub trait Attempt {
+    /// Whether there is nothing to publish.
+    fn is_read_only(&self) -> bool;
+    /// Whether a replay costs much more than comparing summaries.
+    fn is_long(&self) -> bool;
+    /// Whether the attempt elided a single lock.
+    fn has_one_lock(&self) -> bool;
+    /// A number that grows before any real holder releases one of the attempt's locks, or `None`
+    /// if some holders do not report.
+    fn stamp(&self) -> Option<u64>;
+    /// Waits a short while for a moment at which the locks could be taken.
+    fn await_free_locks(&self) -> bool;
+    /// Repeats the reads, holding nothing.
+    fn replay(&mut self) -> Result<(), Abort>;
+    /// Takes the real locks without waiting, failing with [`Abort::LockBusy`]. With `replay`,
+    /// repeats after each lock the reads that followed it.
+    fn take_locks(&mut self, replay: bool) -> Result<(), Abort>;
+    /// Releases whatever [`Self::take_locks`] took.
+    fn release_locks(&mut self);
+    /// Publishes all the stores, or none.
+    fn publish(&mut self) -> Result<(), Abort>;
+    /// Visits everything read.
+    fn each_read(&self, visit: impl FnMut(Range<usize>));
+    /// Visits everything to be published.
+    fn each_write(&self, visit: impl FnMut(Range<usize>));
+    /// Passes time in the given round of a wait for another committer.
+    fn pause(&self, round: u32);
+}
+
+/// When a writing section's reads are replayed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Order {
+    /// While it waits for its turn, if that is quicker.
+    #[default]
+    Sla,
+    /// Always in its turn, under its real locks.
+    Strict,
+}
+
+#[derive(Default)]
+struct Tickets {
+    drawn: AtomicU64,
+    served: AtomicU64,
+}
+
+/// See the module's documentation. All zeroes is a valid initial value.
+pub struct CommitOrder {
+    tickets: Line<Tickets>,
+    summaries: [Line<[AtomicU64; SUMMARY_WORDS]>; HISTORY],
+}
+
+impl Default for CommitOrder {
+    fn default() -> Self {
+        Self { tickets: Line::default(), summaries: core::array::from_fn(|_| Line::default()) }
+    }
+}
+
+fn hashes(bytes: Range<usize>) -> impl Iterator<Item = usize> {
+    (bytes.start / GRAIN..bytes.end.div_ceil(GRAIN)).map(|grain| scatter(grain as u64, 16))
+}
+
+/// The hashes of everything that an attempt read.
+struct ReadFilter([u64; 1024]);
+
+impl ReadFilter {
+    fn of(attempt: &impl Attempt) -> Self {
+        let mut bits = [0; 1024];
+        attempt.each_read(|bytes| hashes(bytes).for_each(|hash| bits[hash / 64] |= 1 << (hash % 64)));
+        Self(bits)
+    }
+
+    fn contains(&self, hash: u16) -> bool {
+        self.0[usize::from(hash) / 64] >> (hash % 64) & 1 != 0
+    }
+}
+
+impl CommitOrder {
+    /// The number of turns taken so far, unless one is under way.
+    pub fn quiet_turns(&self) -> Option<u64> {
+        let served = self.served();
+        (self.drawn() == served).then_some(served)
+    }
+
+    fn drawn(&self) -> u64 {
+        self.tickets.0.drawn.load(Ordering::Acquire)
+    }
+
+    fn served(&self) -> u64 {
+        self.tickets.0.served.load(Ordering::Acquire)
+    }
+
+    fn await_served(&self, turns: u64, attempt: &impl Attempt) -> u64 {
+        let mut round = 0;
+        loop {
+            let served = self.served();
+            if served >= turns {
+                return served;
+            }
+            attempt.pause(round);
+            round = round.saturating_add(1);
+        }
+    }
+
+    /// Commits `attempt`, or leaves memory as it was.
+    ///
+    /// At most `queue` tickets are outstanding. With more than there are cores, every turn would
+    /// wait for a thread that is not running.
+    #[inline]
+    pub fn commit(&self, attempt: &mut impl Attempt, order: Order, queue: u64) -> Result<(), Abort> {
+        if attempt.is_read_only() && self.commit_unseen(attempt)? {
+            return Ok(());
+        }
+        for _ in 0..WRITER_ROUNDS {
+            match self.commit_in_turn(attempt, order, queue) {
+                Err(Abort::LockBusy) if attempt.await_free_locks() => {}
+                outcome => return outcome,
+            }
+        }
+        Err(Abort::LockBusy)
+    }
+
+    /// Fails unless everything that `attempt` has read so far held at one moment. If some holders
+    /// do not report, one that came and went during the replay is missed; a commit never does.
+    pub fn check_consistent(&self, attempt: &mut impl Attempt) -> Result<(), Abort> {
+        if self.commit_unseen(attempt)? {
+            return Ok(());
+        }
+        attempt.await_free_locks().then_some(()).ok_or(Abort::LockBusy)?;
+        attempt.replay()
+    }
+
+    /// Tries to commit without writing anything shared.
+    fn commit_unseen(&self, attempt: &mut impl Attempt) -> Result<bool, Abort> {
+        // Stands for both the lock's fence and the unlock's: the replay comes after it.
+        fence(Ordering::SeqCst);
+        for round in 0..READER_ROUNDS {
+            let Some(stamp) = attempt.stamp() else { break };
+            let before = self.await_served(self.drawn(), attempt);
+            attempt.replay()?;
+            fence(Ordering::Acquire);
+            let after = self.drawn();
+            if after != before {
+                let worth_comparing = round > 0 || attempt.is_long();
+                if !(worth_comparing && self.passes_by(before..after, attempt)) {
+                    continue;
+                }
+            }
+            if !attempt.await_free_locks() {
+                return Err(Abort::LockBusy);
+            }
+            if attempt.stamp() == Some(stamp) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn commit_in_turn(&self, attempt: &mut impl Attempt, order: Order, queue: u64) -> Result<(), Abort> {
+        let ticket = self.draw(attempt, queue);
+        let served = self.served();
+        let long_wait = ticket - served > u64::from(!attempt.is_long());
+        let replayed_at = attempt.stamp().filter(|_| {
+            order == Order::Sla
+                && long_wait
+                && attempt.has_one_lock()
+                && attempt.replay().is_ok()
+                && self.passes_by(served..ticket, attempt)
+        });
+        self.await_served(ticket, attempt);
+        let mut outcome = attempt.take_locks(replayed_at.is_none());
+        if outcome.is_ok() && replayed_at.is_some() && attempt.stamp() != replayed_at {
+            outcome = attempt.replay();
+        }
+        outcome = outcome.and_then(|()| attempt.publish());
+        attempt.release_locks();
+        self.summarise(ticket, outcome.is_ok().then_some(attempt));
+        self.tickets.0.served.store(ticket + 1, Ordering::Release);
+        outcome
+    }
+
+    fn draw(&self, attempt: &impl Attempt, queue: u64) -> u64 {
+        loop {
+            let ticket = self.drawn();
+            self.await_served((ticket + 1).saturating_sub(queue), attempt);
+            let drawn = &self.tickets.0.drawn;
+            if drawn.compare_exchange(ticket, ticket + 1, Ordering::SeqCst, Ordering::Relaxed).is_ok() {
+                // The exchange is already a full fence on x86; the model needs telling.
+                #[cfg(loom)]
+                fence(Ordering::SeqCst);
+                return ticket;
+            }
+        }
+    }
+
+    fn summarise(&self, turn: u64, published: Option<&impl Attempt>) {
+        let mut words = [0u64; SUMMARY_WORDS];
+        let mut count = 0;
+        if let Some(attempt) = published {
+            attempt.each_write(|bytes| {
+                for hash in hashes(bytes).take(SUMMARY_HASHES + 1 - count) {
+                    count += 1;
+                    if let Some(word) = words.get_mut(count / 4) {
+                        *word |= (hash as u64) << (16 * (count % 4));
+                    }
+                }
+            });
+        }
+        words[0] |= count as u64;
+        for (slot, word) in self.summaries[turn as usize % HISTORY].0.iter().zip(words) {
+            slot.store(word, Ordering::Release);
+        }
+    }
+
+    /// Waits for `turns` to end, and says whether they surely wrote nothing that `attempt` read.
+    #[inline(never)]
+    fn passes_by(&self, turns: Range<u64>, attempt: &impl Attempt) -> bool {
+        let filter = ReadFilter::of(attempt);
+        self.await_served(turns.end, attempt);
+        let disjoint = turns.clone().all(|turn| {
+            let words = self.summaries[turn as usize % HISTORY].0.each_ref().map(|word| word.load(Ordering::Acquire));
+            let field = |i: usize| (words[i / 4] >> (16 * (i % 4))) as u16;
+            let count = usize::from(field(0));
+            count <= SUMMARY_HASHES && (1..=count).all(|i| !filter.contains(field(i)))
+        });
+        // A later turn may have reused the oldest summary while it was being read.
+        disjoint && self.served() < turns.start + HISTORY as u64
+    }
+}

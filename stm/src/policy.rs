@@ -1,0 +1,326 @@
+//! Whether a lock is worth eliding, decided by racing elision against the real lock.
+//!
+//! A lock starts [`Stage::Quiet`], where the policy hears only of contended acquisitions. Enough of
+//! those start an experiment: sections are counted for one window under the real lock and for one
+//! elided. The winner keeps the lock for a spell that doubles each time it wins again, and then the
+//! experiment is repeated, which is how a program's phases are followed.
+//!
+//! Locks hash to stripes. A stripe follows one lock at a time, and has a *gate* byte that the
+//! patched lock functions read. Times are in ticks of the time-stamp counter.
+
+use crate::sync::Line;
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+
+/// A stripe is this many top bits of the product of [`STRIPE_FACTOR`] and the lock's low 32 bits.
+pub const STRIPE_BITS: u32 = 10;
+/// See [`STRIPE_BITS`].
+pub const STRIPE_FACTOR: u32 = 0x9e37_79b1;
+/// How many stripes there are.
+pub const STRIPES: usize = 1 << STRIPE_BITS;
+/// Gate bit: every acquisition goes to the runtime.
+pub const DIVERT: u8 = 1;
+/// Gate bit: real holders advance the stripe's stamp before they release.
+pub const STAMP: u8 = 2;
+
+const MILLISECOND: u64 = 1 << 21;
+const WINDOW: u64 = 3 * MILLISECOND;
+/// A window lasts until it has this many sections, however slow they are.
+const WINDOW_SECTIONS: u64 = 48;
+/// This many contended acquisitions within [`CONTENTION_SPAN`] start an experiment.
+const CONTENTIONS: u64 = 12;
+const CONTENTION_SPAN: u64 = 100 * MILLISECOND;
+const FIRST_SPELL: u64 = 40 * MILLISECOND;
+const DOUBLINGS: u64 = 6;
+/// An elided lock is tried again early after this many windows in a row slower than the real lock.
+const SLOW_WINDOWS: u64 = 3;
+/// A stripe that has heard nothing for this long may follow another lock.
+const ABANDONED: u64 = 1000 * MILLISECOND;
+const LARGEST_BATCH: u32 = 64;
+
+/// The stripe of the lock at `address`.
+pub const fn stripe_of(address: u64) -> usize {
+    ((address as u32).wrapping_mul(STRIPE_FACTOR) >> (32 - STRIPE_BITS)) as usize
+}
+
+/// Where a lock is in the experiment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Stage {
+    /// Not contended enough to matter.
+    Quiet,
+    /// Being timed under the real lock.
+    Baseline,
+    /// Elided, while its code is translated and its sleepers wake.
+    WarmUp,
+    /// Being timed elided.
+    Trial,
+    /// Elision won.
+    Eliding,
+    /// The real lock won.
+    Resting,
+}
+
+impl Stage {
+    /// The stage with this discriminant.
+    pub fn from_index(index: u8) -> Self {
+        let all = [Self::Quiet, Self::Baseline, Self::WarmUp, Self::Trial, Self::Eliding, Self::Resting];
+        all.get(usize::from(index)).copied().unwrap_or(Self::Quiet)
+    }
+
+    /// Whether sections speculate.
+    pub const fn elides(self) -> bool {
+        matches!(self, Self::WarmUp | Self::Trial | Self::Eliding)
+    }
+
+    const fn gate(self) -> u8 {
+        match self {
+            Self::Quiet | Self::Resting => 0,
+            Self::Baseline => DIVERT,
+            Self::WarmUp | Self::Trial | Self::Eliding => DIVERT | STAMP,
+        }
+    }
+}
+
+/// The outcome of one experiment. Paces are ticks for each 16 sections.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    /// Whether elision won.
+    pub elide: bool,
+    /// The pace under the real lock.
+    pub locked_pace: u64,
+    /// The pace when elided.
+    pub elided_pace: u64,
+}
+
+/// What the policy needs from its surroundings.
+pub trait Surroundings {
+    /// The time.
+    fn now(&self) -> u64;
+    /// A number that changes while the engine is still learning the program's code.
+    fn learning(&self) -> u64;
+    /// What an earlier run found for this lock: whether elision won.
+    fn precedent(&self) -> Option<bool>;
+    /// Hears the outcome of an experiment.
+    fn decided(&self, verdict: Verdict);
+}
+
+/// A number that only the thread holding its stripe's `stepping` flag changes.
+struct Field(AtomicU64);
+
+impl Field {
+    fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    fn set(&self, value: u64) {
+        self.0.store(value, Ordering::Relaxed);
+    }
+}
+
+struct Experiment {
+    sections: AtomicU64,
+    stepping: AtomicBool,
+    window_start: Field,
+    spell_end: Field,
+    locked_pace: Field,
+    learning: Field,
+    slow_windows: Field,
+    wins: Field,
+    losses: Field,
+}
+
+struct Stripe {
+    /// The lock's address and, in the top byte, its stage. Read by every section.
+    subject: Line<AtomicU64>,
+    experiment: Line<Experiment>,
+}
+
+/// Sections that one thread has run and not yet reported. All zeroes is an empty one.
+#[derive(Default)]
+pub struct Tally([Batch; 16]);
+
+#[derive(Clone, Copy, Default)]
+struct Batch {
+    subject: u64,
+    reported_at: u64,
+    count: u32,
+    size: u32,
+}
+
+/// See the module's documentation. All zeroes is a valid initial value.
+#[repr(C)]
+pub struct Policy {
+    gates: [AtomicU8; STRIPES],
+    stamps: [Line<AtomicU64>; STRIPES],
+    /// Advanced whenever holders may have stopped stamping.
+    epoch: Line<AtomicU64>,
+    stripes: [Stripe; STRIPES],
+}
+
+const fn subject(lock: u64, stage: Stage) -> u64 {
+    lock | (stage as u64) << 56
+}
+
+fn split(subject: u64) -> (u64, Stage) {
+    (subject << 8 >> 8, Stage::from_index((subject >> 56) as u8))
+}
+
+impl Policy {
+    /// Where the gate bytes are.
+    pub const GATES: usize = core::mem::offset_of!(Self, gates);
+    /// Where the stamps are, 64 bytes apart.
+    pub const STAMPS: usize = core::mem::offset_of!(Self, stamps);
+
+    /// Sets every gate for good, for modes that do not consult the policy.
+    pub fn fix_gates(&self, bits: u8) {
+        self.gates.iter().for_each(|gate| gate.store(bits, Ordering::SeqCst));
+    }
+
+    /// Whether real holders of `lock` advance its stamp. It stays so while [`Self::epoch`] stands.
+    pub fn is_stamped(&self, lock: u64) -> bool {
+        self.gates[stripe_of(lock)].load(Ordering::Acquire) & STAMP != 0
+    }
+
+    /// The stamp of `lock`.
+    pub fn stamp(&self, lock: u64) -> u64 {
+        self.stamps[stripe_of(lock)].0.load(Ordering::Acquire)
+    }
+
+    /// See [`Self::is_stamped`]. There is none while a gate is changing.
+    pub fn epoch(&self) -> Option<u64> {
+        Some(self.epoch.0.load(Ordering::Acquire)).filter(|&epoch| epoch as u32 == 0)
+    }
+
+    /// Counts one acquisition of `lock`, and says whether to elide it.
+    #[inline]
+    pub fn admit(&self, lock: u64, contended: bool, tally: &mut Tally, world: &impl Surroundings) -> bool {
+        let index = stripe_of(lock);
+        let (followed, stage) = split(self.stripes[index].subject.0.load(Ordering::Relaxed));
+        let stage = if followed == lock { stage } else { Stage::Quiet };
+        if !contended && stage.gate() == 0 {
+            return false;
+        }
+        let batch = &mut tally.0[index % 16];
+        if batch.subject != subject(lock, stage) {
+            *batch = Batch { subject: subject(lock, stage), ..Batch::default() };
+        }
+        batch.count += 1;
+        if batch.count >= batch.size {
+            self.report(lock, batch, world);
+        }
+        stage.elides()
+    }
+
+    /// Adds a batch to the shared count. Batches grow while they fill quickly.
+    #[cold]
+    fn report(&self, lock: u64, batch: &mut Batch, world: &impl Surroundings) {
+        let (index, now) = (stripe_of(lock), world.now());
+        let quick = now.wrapping_sub(batch.reported_at) < WINDOW / 64;
+        batch.size = if quick { batch.size * 2 } else { batch.size / 2 }.clamp(1, LARGEST_BATCH);
+        batch.reported_at = now;
+        let count = u64::from(core::mem::take(&mut batch.count));
+        let Stripe { subject: Line(current), experiment: Line(experiment) } = &self.stripes[index];
+        if experiment.stepping.swap(true, Ordering::Acquire) {
+            if current.load(Ordering::Relaxed) == batch.subject {
+                experiment.sections.fetch_add(count, Ordering::Relaxed);
+            }
+            return;
+        }
+        let (followed, stage) = split(current.load(Ordering::Relaxed));
+        let elapsed = now.saturating_sub(experiment.window_start.get());
+        let next = if followed == lock {
+            let sections = experiment.sections.fetch_add(count, Ordering::Relaxed) + count;
+            experiment.step(stage, sections, elapsed, now, world)
+        } else if stage == Stage::Quiet || (elapsed > ABANDONED && now > experiment.spell_end.get()) {
+            experiment.wins.set(0);
+            experiment.losses.set(0);
+            Some(Stage::Quiet)
+        } else {
+            None
+        };
+        if let Some(next) = next {
+            experiment.sections.store(0, Ordering::Relaxed);
+            experiment.window_start.set(now);
+            if (followed, stage) != (lock, next) {
+                self.set_gate(index, next.gate());
+                current.store(subject(lock, next), Ordering::Release);
+            }
+        }
+        experiment.stepping.store(false, Ordering::Release);
+    }
+
+    fn set_gate(&self, index: usize, bits: u8) {
+        let gate = &self.gates[index];
+        if gate.load(Ordering::Relaxed) & !bits & STAMP == 0 {
+            return gate.store(bits, Ordering::SeqCst);
+        }
+        // The low half of the epoch counts changes under way, and the high half finished ones.
+        self.epoch.0.fetch_add(1, Ordering::SeqCst);
+        gate.store(bits, Ordering::SeqCst);
+        self.epoch.0.fetch_add(u64::from(u32::MAX), Ordering::SeqCst);
+    }
+}
+
+impl Experiment {
+    /// The stage in which a new window starts, if the current window is over.
+    fn step(&self, stage: Stage, sections: u64, elapsed: u64, now: u64, world: &impl Surroundings) -> Option<Stage> {
+        let pace = elapsed.saturating_mul(16) / sections.max(1);
+        match stage {
+            Stage::Quiet if elapsed > CONTENTION_SPAN => Some(Stage::Quiet),
+            Stage::Quiet if sections < CONTENTIONS => None,
+            Stage::Quiet => Some(match world.precedent().filter(|_| self.wins.get() + self.losses.get() == 0) {
+                Some(elide) => {
+                    self.locked_pace.set(u64::MAX);
+                    self.start_spell(elide, 2, now)
+                }
+                None => Stage::Baseline,
+            }),
+            Stage::Resting => (now >= self.spell_end.get()).then_some(Stage::Quiet),
+            Stage::WarmUp if elapsed < WINDOW / 8 => None,
+            Stage::WarmUp => {
+                let settled = self.learning.0.swap(world.learning(), Ordering::Relaxed) == world.learning();
+                Some(if settled || now >= self.spell_end.get() { Stage::Trial } else { Stage::WarmUp })
+            }
+            // A trial that is going very badly need not run its course.
+            Stage::Trial
+                if elapsed > WINDOW / 4 && sections >= WINDOW_SECTIONS && pace / 2 > self.locked_pace.get() =>
+            {
+                Some(self.judge(pace, now, world))
+            }
+            _ if elapsed < WINDOW || sections < WINDOW_SECTIONS => None,
+            Stage::Baseline => {
+                self.locked_pace.set(pace);
+                self.spell_end.set(now + 4 * WINDOW);
+                Some(Stage::WarmUp)
+            }
+            Stage::Trial => Some(self.judge(pace, now, world)),
+            Stage::Eliding => {
+                self.slow_windows.set(if pace > self.locked_pace.get() { self.slow_windows.get() + 1 } else { 0 });
+                let over = now >= self.spell_end.get() || self.slow_windows.get() >= SLOW_WINDOWS;
+                Some(if over { Stage::Baseline } else { Stage::Eliding })
+            }
+        }
+    }
+
+    /// Elision must win by an eighth, since counting also slows the real lock a little.
+    fn judge(&self, elided_pace: u64, now: u64, world: &impl Surroundings) -> Stage {
+        let locked_pace = self.locked_pace.get();
+        let elide = elided_pace.saturating_add(elided_pace / 8) < locked_pace;
+        world.decided(Verdict { elide, locked_pace, elided_pace });
+        // One bad window after a run of wins is more often noise than a new phase: look again now.
+        if !elide && self.wins.get() > 0 {
+            self.wins.set(0);
+            return Stage::Baseline;
+        }
+        self.start_spell(elide, 1, now)
+    }
+
+    fn start_spell(&self, elide: bool, weight: u64, now: u64) -> Stage {
+        let (streak, broken) = if elide { (&self.wins, &self.losses) } else { (&self.losses, &self.wins) };
+        broken.set(0);
+        streak.set(streak.get() + weight);
+        self.slow_windows.set(0);
+        self.spell_end.set(now + (FIRST_SPELL << (streak.get() - 1).min(DOUBLINGS)));
+        if elide { Stage::Eliding } else { Stage::Resting }
+    }
+}

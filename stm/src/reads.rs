@@ -1,0 +1,133 @@
+//! The read log: every shared load of a section with its value, in program order.
+//!
+//! Translated code appends entries itself, so the format is fixed. An entry is a header word and
+//! the value, zero-extended to whole words. The header is the address with a tag in its top byte:
+//! zero for an eight-byte load, [`SITE_TAG`] for a marker, and otherwise the size of the load.
+
+use crate::abort::Abort;
+use crate::memory::{Memory, Tape, overlap, span, word_of};
+use core::ops::Range;
+
+/// Offset of the tag in an entry.
+pub const TAG: usize = 7;
+/// Offset of the value in an entry.
+pub const VALUE: usize = 8;
+/// Tags a marker, whose value is the address of the instruction that makes the following loads.
+pub const SITE_TAG: u8 = 0xff;
+const ADDRESS_MASK: u64 = (1 << 56) - 1;
+
+/// How many bytes of log a load of `size` bytes takes.
+pub const fn entry_size(size: usize) -> usize {
+    VALUE + size.next_multiple_of(8)
+}
+
+/// Why a replay of the log failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mismatch {
+    /// The entry at this position in the log no longer holds.
+    Changed(usize),
+    /// The section read the lock that it pretends to hold.
+    ReadLock,
+}
+
+/// One logged load.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Read {
+    /// Its position in the log.
+    pub position: usize,
+    /// What it read.
+    pub bytes: Range<usize>,
+    /// The instruction named by the last marker before it, or zero.
+    pub site: usize,
+}
+
+/// See the module's documentation.
+#[repr(transparent)]
+pub struct ReadLog(pub Tape);
+
+impl ReadLog {
+    /// The position at which the next entry will go.
+    pub fn position(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Logs that the `size` bytes at `address`, at most eight, held `value`.
+    pub fn push(&mut self, address: usize, size: usize, value: u64) -> Result<(), Abort> {
+        let entry = self.0.append(entry_size(8)).ok_or(Abort::LogFull)?;
+        let header = address as u64 & ADDRESS_MASK | (size as u64 % 8) << 56;
+        entry[..VALUE].copy_from_slice(&header.to_le_bytes());
+        entry[VALUE..].copy_from_slice(&value.to_le_bytes());
+        Ok(())
+    }
+
+    /// Every load, oldest first.
+    pub fn iter(&self) -> impl Iterator<Item = Read> {
+        let log = self.0.filled();
+        let (mut next, mut site) = (0, 0);
+        core::iter::from_fn(move || {
+            loop {
+                let position = next;
+                let header = word_of(log.get(position..position + entry_size(8))?);
+                let size = match (header >> 56) as u8 {
+                    SITE_TAG => {
+                        site = word_of(&log[position + VALUE..]) as usize;
+                        next += entry_size(8);
+                        continue;
+                    }
+                    0 => 8,
+                    size => usize::from(size),
+                };
+                next += entry_size(size);
+                return Some(Read { position, bytes: span((header & ADDRESS_MASK) as usize, size), site });
+            }
+        })
+    }
+
+    /// Repeats the loads between two positions and compares their values.
+    ///
+    /// Bytes for which `is_private` holds may differ, since the section changes them in place.
+    /// No load may touch `lock`.
+    #[inline]
+    pub fn replay(
+        &self,
+        positions: Range<usize>,
+        lock: &Range<usize>,
+        memory: &impl Memory,
+        is_private: impl Fn(&Range<usize>) -> bool,
+    ) -> Result<(), Mismatch> {
+        let mut rest = self.0.filled().get(positions.clone()).unwrap_or_default();
+        let (near_lock, lock_reach) = (lock.start.wrapping_sub(7), lock.len() + 7);
+        while let Some(entry) = rest.first_chunk::<16>() {
+            let (header, logged) = (word_of(entry), word_of(&entry[VALUE..]));
+            let position = positions.end - rest.len();
+            let agrees = |address: usize, size: usize, logged: u64| {
+                let changed = memory.load(address, size) ^ logged;
+                changed == 0 || only_private_changed(address, changed, &is_private)
+            };
+            let address = (header & ADDRESS_MASK) as usize;
+            let mut step = entry_size(8);
+            let holds = match (header >> 56) as u8 {
+                0 if address.wrapping_sub(near_lock) >= lock_reach => agrees(address, 8, logged),
+                SITE_TAG => true,
+                0 => return Err(Mismatch::ReadLock),
+                size if overlap(&span(address, size.into()), lock) => return Err(Mismatch::ReadLock),
+                size @ 1..8 => agrees(address, size.into(), logged),
+                size => {
+                    step = entry_size(size.into());
+                    let (words, _) = rest.get(VALUE..step).unwrap_or_default().as_chunks::<8>();
+                    words.iter().enumerate().all(|(i, word)| agrees(address + 8 * i, 8, u64::from_le_bytes(*word)))
+                }
+            };
+            if !holds {
+                return Err(Mismatch::Changed(position));
+            }
+            rest = rest.get(step..).unwrap_or_default();
+        }
+        Ok(())
+    }
+}
+
+#[inline(never)]
+fn only_private_changed(address: usize, changed: u64, is_private: &impl Fn(&Range<usize>) -> bool) -> bool {
+    is_private(&(address + changed.trailing_zeros() as usize / 8..address + 8 - changed.leading_zeros() as usize / 8))
+}

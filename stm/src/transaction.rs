@@ -1,0 +1,259 @@
+//! One attempt's view of memory: its logs, its page copies and its private memory together.
+//!
+//! Translated code does the common cases of [`Transaction::read`] and [`Transaction::write`]
+//! inline, and calls them for the rest. Both must sort an address the same way: a page copy if
+//! there is one, else in place if it is private, else the logs.
+
+use crate::abort::Abort;
+use crate::memory::{Memory, PAGE, Tape, aligned_pieces, overlap, span, within, word_of};
+use crate::pages::{Pages, page_of};
+use crate::private::Private;
+use crate::reads::{Mismatch, ReadLog};
+use crate::writes::WriteLog;
+use core::ops::Range;
+
+/// The bytes below a stack pointer that are taken to belong to its stack. Lazy binding and signal
+/// delivery both use more.
+pub const STACK_SLACK: usize = 1024;
+
+/// How an access that missed its site's page copy should proceed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Route {
+    /// The site now points at a copy.
+    Copy,
+    /// No copy is involved.
+    Logs,
+    /// It crosses the edge of a copy, so only [`Transaction::read`] or `write` can do it.
+    Split,
+}
+
+/// See the module's documentation. All zeroes is a valid value, to be followed by [`Self::open`].
+#[repr(C)]
+pub struct Transaction {
+    /// Memory that is changed in place.
+    pub private: Private,
+    /// The shared loads.
+    pub reads: ReadLog,
+    /// The shared stores.
+    pub writes: WriteLog,
+    /// The page copies.
+    pub pages: Pages,
+}
+
+impl Transaction {
+    /// Gives the logs their storage.
+    pub fn open(&mut self, reads: &'static mut [u8], writes: &'static mut [u8]) {
+        self.reads = ReadLog(Tape::new(reads));
+        self.writes.open(writes);
+    }
+
+    /// Starts an attempt whose frames will lie below `stack_top`.
+    #[inline]
+    pub fn begin(&mut self, stack_top: usize) {
+        self.reads.0.rewind();
+        self.writes.clear();
+        self.pages.clear();
+        self.private.forget_blocks();
+        self.private.set_stack(stack_top.saturating_sub(STACK_SLACK)..stack_top);
+    }
+
+    /// Loads `size` bytes, which is 1, 2, 4 or 8.
+    pub fn load(&mut self, address: usize, size: usize, memory: &impl Memory) -> Result<u64, Abort> {
+        let bytes = span(address, size);
+        if !self.pages.is_empty() {
+            if page_of(address) != page_of(bytes.end - 1) {
+                return bytes.rev().try_fold(0, |value, byte| Ok(value << 8 | self.load(byte, 1, memory)?));
+            }
+            if let Some(copy) = self.pages.find(address) {
+                return Ok(word_of(&self.pages.bytes(copy)[address % PAGE..][..size]));
+            }
+        }
+        let (buffered, mask) = self.writes.lookup(address, size);
+        if mask.count_ones() as usize == 8 * size {
+            return Ok(buffered);
+        }
+        let value = memory.load(address, size);
+        if memory.faulted() {
+            return Err(Abort::Fault);
+        }
+        if !within(&bytes, &self.private.stack()) {
+            self.reads.push(address, size, value)?;
+        }
+        Ok(value & !mask | buffered)
+    }
+
+    /// Stores at most eight bytes.
+    pub fn store(&mut self, address: usize, data: &[u8], memory: &impl Memory) -> Result<(), Abort> {
+        let bytes = span(address, data.len());
+        if !self.pages.is_empty() {
+            let (first, last) = (self.writable_copy(address, memory), self.writable_copy(bytes.end - 1, memory));
+            if first != last {
+                return bytes.zip(data).try_for_each(|(byte, data)| self.store(byte, &[*data], memory));
+            }
+            if let Some(copy) = first {
+                self.pages.bytes_mut(copy)[address % PAGE..][..data.len()].copy_from_slice(data);
+                return Ok(());
+            }
+        }
+        if !self.private.takes_store(&bytes) {
+            return self.writes.push(address, data);
+        }
+        memory.probe(address);
+        if memory.faulted() {
+            return Err(Abort::Fault);
+        }
+        memory.store(address, data);
+        Ok(())
+    }
+
+    /// Loads any number of bytes.
+    pub fn read(&mut self, address: usize, data: &mut [u8], memory: &impl Memory) -> Result<(), Abort> {
+        aligned_pieces(checked_span(address, data.len())?).try_for_each(|(at, size)| {
+            data[at - address..][..size].copy_from_slice(&self.load(at, size, memory)?.to_le_bytes()[..size]);
+            Ok(())
+        })
+    }
+
+    /// Stores any number of bytes, as aligned pieces.
+    pub fn write(&mut self, address: usize, data: &[u8], memory: &impl Memory) -> Result<(), Abort> {
+        aligned_pieces(checked_span(address, data.len())?)
+            .try_for_each(|(at, size)| self.store(at, &data[at - address..][..size], memory))
+    }
+
+    /// The copy that takes a store to `address`. One that may not is retired.
+    fn writable_copy(&mut self, address: usize, memory: &impl Memory) -> Option<usize> {
+        let copy = self.pages.find(address)?;
+        let allowed = self.pages.is_private(copy) || memory.may_be_private(page_of(address));
+        if !allowed {
+            self.pages.retire(copy);
+        }
+        allowed.then_some(copy)
+    }
+
+    /// Decides how `site` should access `bytes`, copying the page if that looks worth while.
+    pub fn route(&mut self, site: usize, bytes: Range<usize>, writes: bool, memory: &impl Memory) -> Route {
+        let (page, last) = (page_of(bytes.start), bytes.end - 1);
+        if page != page_of(last) {
+            let split = self.pages.find(page).or(self.pages.find(last)).is_some();
+            return if split { Route::Split } else { Route::Logs };
+        }
+        if self.pages.find(page).is_none() && self.pages.wants_copy(site, page) {
+            self.copy_page(page, writes, memory);
+        }
+        let copy = if writes { self.writable_copy(page, memory) } else { self.pages.find(page) };
+        let Some(copy) = copy else { return Route::Logs };
+        if writes {
+            self.pages.bytes_mut(copy);
+        }
+        self.pages.fill_site(site, copy);
+        Route::Copy
+    }
+
+    /// Copies `page` if nothing stands in the way, moving its buffered stores into the copy.
+    fn copy_page(&mut self, page: usize, writes: bool, memory: &impl Memory) {
+        let whole = span(page, PAGE);
+        let mut buffered =
+            self.writes.iter().map(|(at, data)| span(at, data.len())).filter(|bytes| overlap(bytes, &whole)).peekable();
+        let written = buffered.peek().is_some();
+        let separable = buffered.all(|bytes| within(&bytes, &whole));
+        drop(buffered);
+        if !separable || self.private.touches(&whole) || ((writes || written) && !memory.may_be_private(page)) {
+            return;
+        }
+        let copy = self.pages.copy(page, memory);
+        if written {
+            let bytes = self.pages.bytes_mut(copy);
+            self.writes.drop_where(|at, data| {
+                whole.contains(&at).then(|| bytes[at - page..][..data.len()].copy_from_slice(data)).is_some()
+            });
+        }
+    }
+
+    /// Notes a block that the section has just allocated.
+    pub fn add_block(&mut self, block: Range<usize>) {
+        if !self.pages.iter().any(|(page, _)| overlap(&page, &block)) {
+            self.private.add_block(block);
+        }
+    }
+
+    /// Extends the private stack down to `bottom`. The attempt must have just been found
+    /// consistent, for a doomed one could run off its stack.
+    pub fn grow_stack(&mut self, bottom: usize, memory: &impl Memory) -> Result<(), Abort> {
+        let stack = bottom..self.private.stack().end;
+        if let Some((page, _)) = { self.pages.iter().find(|(page, _)| overlap(page, &stack)) } {
+            self.pages.tag_shared(page.start);
+            return Err(Abort::Conflict);
+        }
+        self.writes.drop_where(|at, data| {
+            let ours = within(&span(at, data.len()), &stack);
+            if ours {
+                memory.probe(at);
+            }
+            (ours && !memory.faulted()).then(|| memory.store(at, data)).is_some()
+        });
+        self.private.set_stack(stack);
+        if memory.faulted() { Err(Abort::Fault) } else { Ok(()) }
+    }
+
+    /// Forgets the stores to frames that the section has left, now that its stack pointer is `sp`.
+    #[inline]
+    pub fn drop_dead_frames(&mut self, sp: usize) {
+        if sp > self.private.stack().end {
+            let dead = sp.saturating_sub(STACK_SLACK).max(self.private.stack().end)..sp;
+            self.writes.drop_where(|at, data| within(&span(at, data.len()), &dead));
+        }
+    }
+
+    /// Refuses an attempt whose buffered stores cannot be published as they stand: one partly in
+    /// private memory, or one into a lock for which `is_lock` holds.
+    #[inline]
+    pub fn check_stores(&self, is_lock: impl Fn(&Range<usize>) -> bool) -> Result<(), Abort> {
+        self.writes.iter().try_for_each(|(at, data)| match span(at, data.len()) {
+            bytes if is_lock(&bytes) => Err(Abort::LockUse),
+            bytes if self.private.is_straddled_by(&bytes) => Err(Abort::StackSwitch),
+            _ => Ok(()),
+        })
+    }
+
+    /// Whether there is nothing to publish.
+    #[inline]
+    pub fn is_read_only(&self) -> bool {
+        self.writes.iter().next().is_none() && !self.pages.iter().any(|(_, written)| written)
+    }
+
+    /// Repeats the logged loads between two positions.
+    #[inline]
+    pub fn replay(&self, positions: Range<usize>, lock: &Range<usize>, memory: &impl Memory) -> Result<(), Mismatch> {
+        self.reads.replay(positions, lock, memory, |bytes| self.private.contains(bytes))
+    }
+
+    /// Checks the page copies. A page that changed, or that holds a lock, is tagged shared.
+    #[inline]
+    pub fn check_pages(&mut self, is_lock: impl Fn(&Range<usize>) -> bool, memory: &impl Memory) -> Result<(), Abort> {
+        if self.pages.is_empty() {
+            return Ok(());
+        }
+        let with_lock = self.pages.iter().find(|(page, _)| is_lock(page)).map(|(page, _)| page.start);
+        let Some(page) = with_lock.or_else(|| self.pages.first_changed(memory)) else { return Ok(()) };
+        self.pages.tag_shared(page);
+        Err(Abort::Conflict)
+    }
+
+    /// Publishes every store, or none if one of them would fault.
+    #[inline]
+    pub fn publish(&self, memory: &impl Memory) -> Result<(), Abort> {
+        self.writes.probe(memory);
+        self.pages.iter().filter(|&(_, written)| written).for_each(|(page, _)| memory.probe(page.start));
+        if memory.faulted() {
+            return Err(Abort::Fault);
+        }
+        self.pages.publish(memory);
+        self.writes.iter().for_each(|(address, data)| memory.store(address, data));
+        Ok(())
+    }
+}
+
+fn checked_span(address: usize, size: usize) -> Result<Range<usize>, Abort> {
+    Ok(address..address.checked_add(size).ok_or(Abort::Fault)?)
+}
