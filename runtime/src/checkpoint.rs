@@ -12,8 +12,9 @@ const PRESERVED: [Register; 6] =
     [Register::RBX, Register::RBP, Register::R12, Register::R13, Register::R14, Register::R15];
 
 /// Memory needs no saving: callers' frames are buffered like any shared memory.
-#[derive(Default)]
 pub struct Checkpoint {
+    /// The index of the function that was called.
+    pub hook: u32,
     pub arguments: [u64; 6],
     preserved: [u64; 6],
     pub return_address: u64,
@@ -26,7 +27,8 @@ pub struct Checkpoint {
 
 impl Checkpoint {
     #[inline]
-    pub fn take(&mut self, call: &Call) {
+    pub fn take(&mut self, call: &Call, hook: u32) {
+        self.hook = hook;
         (self.arguments, self.preserved) = (call.arguments, call.preserved);
         (self.return_address, self.stack_pointer) = (call.return_address, call.stack_pointer());
         // SAFETY: each instruction stores one field.

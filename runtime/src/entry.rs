@@ -8,7 +8,7 @@ use crate::thread::{self, Thread};
 use crate::{hooks, passthrough, section, services, start, sys};
 use core::arch::{asm, global_asm};
 use core::mem::offset_of;
-use core::sync::atomic::{Ordering, compiler_fence};
+use core::sync::atomic::Ordering;
 use linux_raw_sys::general::SIG_SETMASK;
 use sle_abi::catalogue::Role;
 use sle_abi::setup::Elide;
@@ -40,8 +40,8 @@ pub enum Next {
     Original,
     /// After the call, with this result.
     Return(u64),
-    /// Wherever the thread's context says.
-    Leave,
+    /// From the checkpoint just taken, inside the runtime and with its signals put off.
+    Inside,
 }
 
 global_asm!(
@@ -58,7 +58,7 @@ global_asm!(
     "and rsp, -16",
     "call {dispatch}",
     "test rax, rax",
-    "jz {leave}",
+    "jz 2f",
     "mov rsp, rbx",
     "mov r11, rax",
     "pop rdi; pop rsi; pop rdx; pop rcx; pop r8; pop r9; pop rbx",
@@ -68,6 +68,15 @@ global_asm!(
     ".globl sle_return; .hidden sle_return",
     "sle_return:",
     "ret",
+    // A section overwrites the stack below its lock call, so nothing of ours may be left there.
+    "2: rdgsbase rdi",
+    "mov dword ptr [rdi + {inside}], 1",
+    "lea rsp, [rdi - {stack_below}]",
+    "call {run_inside}",
+    "jmp {leave}",
+    inside = const offset_of!(Thread, context.inside),
+    stack_below = const thread::STACK_TOP_BELOW_STATE,
+    run_inside = sym run_inside,
     dispatch = sym dispatch,
     leave = sym sle_dbt::leave,
     rest = const offset_of!(Call, result) - offset_of!(Call, preserved) - 8,
@@ -77,7 +86,7 @@ unsafe extern "C" {
     fn sle_return();
 }
 
-/// Returns the address to jump to with the application's registers, or zero to leave.
+/// Returns the address to jump to with the application's registers, or zero to go inside.
 extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
     let hook = hooks::get(index);
     let next = match hook.role() {
@@ -104,48 +113,43 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
             call.result = result;
             sle_return as *const () as u64
         }
-        Next::Leave => 0,
+        Next::Inside => 0,
     }
 }
 
 /// The engine, started now if need be. There is none while another thread starts it.
 #[inline]
-pub fn engine_for(thread: &mut Thread) -> Option<&'static Engine> {
+pub fn engine_for(thread: &Thread) -> Option<&'static Engine> {
     if engine::is_unborn() {
         // Until the engine has taken the signals over, a handler must not find the thread here.
         let mask = sys::change_mask(SIG_SETMASK, !0);
-        on_own_stack(thread, |_| engine::start());
+        start_engine_on_own_stack(thread);
         sys::change_mask(SIG_SETMASK, mask);
     }
     engine::running()
 }
 
-/// Runs `work` with the application's signals put off. It must set the context to the state in
-/// which the application goes on.
-#[inline]
-pub fn inside(thread: &mut Thread, work: impl FnOnce(&mut Thread)) -> Next {
-    thread.context.trap_on_leave(false);
-    compiler_fence(Ordering::SeqCst);
-    thread.context.inside.store(1, Ordering::Relaxed);
-    compiler_fence(Ordering::SeqCst);
-    on_own_stack(thread, work);
-    Next::Leave
+/// Where [`Next::Inside`] leads, on the runtime's stack. It sets the context to the state in which
+/// the application goes on.
+extern "C" fn run_inside(thread: &mut Thread) {
+    match (engine::made(), start::options().elide) {
+        (Some(engine), Elide::Never) => passthrough::run(thread, engine),
+        (Some(engine), _) => section::run(thread, engine),
+        (None, _) => section::abandon(),
+    }
 }
 
-#[inline]
-fn on_own_stack<F: FnOnce(&mut Thread)>(thread: &mut Thread, work: F) {
-    extern "C" fn run<F: FnOnce(&mut Thread)>(thread: &mut Thread, work: &mut Option<F>) {
-        if let Some(work) = work.take() {
-            work(thread);
-        }
+/// The application's stack may be nearly full.
+#[cold]
+fn start_engine_on_own_stack(thread: &Thread) {
+    extern "C" fn start() {
+        engine::start();
     }
-    let top = thread.stack_top();
     // SAFETY: the stack is this thread's own and idle, and `r12` survives the call.
     unsafe {
         asm!(
-            "mov r12, rsp", "mov rsp, {top}", "call {run}", "mov rsp, r12",
-            top = in(reg) top, run = sym run::<F>,
-            in("rdi") thread, in("rsi") &mut Some(work), out("r12") _, clobber_abi("C"),
+            "mov r12, rsp", "mov rsp, {top}", "call {start}", "mov rsp, r12",
+            top = in(reg) thread.stack_top(), start = sym start, out("r12") _, clobber_abi("C"),
         );
     }
 }

@@ -32,17 +32,23 @@ pub unsafe fn acquire(thread: *mut Thread, call: &Call, index: u32) -> Next {
     // SAFETY: the caller's promise.
     let thread = unsafe { &mut *thread };
     let depth = core::mem::take(&mut thread.section.real_depth) + u32::from(lock.was_taken(result));
-    let Some(engine) = entry::engine_for(thread).filter(|_| depth > 0) else { return Next::Return(result) };
-    entry::inside(thread, |thread| {
-        let mut checkpoint = Checkpoint::default();
-        checkpoint.take(call);
-        checkpoint.return_into(&mut thread.context, result);
-        let mut pc = AppAddr(call.return_address);
-        if thread.signals.ready(thread.signal_stack(), checkpoint.stack_pointer) {
-            pc = follow(thread, engine, pc, depth);
-        }
-        thread.context.leave_to(pc);
-    })
+    if depth == 0 || entry::engine_for(thread).is_none() {
+        return Next::Return(result);
+    }
+    thread.section.checkpoint.take(call, index);
+    thread.section.checkpoint.return_into(&mut thread.context, result);
+    thread.section.real_depth = depth;
+    Next::Inside
+}
+
+/// Follows the section at the checkpoint.
+pub fn run(thread: &mut Thread, engine: &Engine) {
+    let Checkpoint { return_address, stack_pointer, .. } = thread.section.checkpoint;
+    let (mut pc, depth) = (AppAddr(return_address), core::mem::take(&mut thread.section.real_depth));
+    if thread.signals.ready(thread.signal_stack(), stack_pointer) {
+        pc = follow(thread, engine, pc, depth);
+    }
+    thread.context.leave_to(pc);
 }
 
 /// Runs from `pc` while `depth` locks are held, and returns where to go on natively.

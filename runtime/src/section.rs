@@ -32,9 +32,9 @@ const BUDGETS: u32 = 256;
 
 /// The state of the section that a thread is in. All zeroes is a valid value.
 pub(crate) struct Section {
-    checkpoint: Checkpoint,
-    /// The real lock function, while falling back to it is still possible.
-    way_out: Option<core::num::NonZeroU64>,
+    pub checkpoint: Checkpoint,
+    /// Whether nothing has happened since the checkpoint that cannot be undone.
+    can_fall_back: bool,
     budgets_spent: u32,
     /// The policy's epoch when the attempt began.
     pub epoch: Option<u64>,
@@ -65,28 +65,35 @@ pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
             return Next::Original;
         }
     }
-    let Some(engine) = entry::engine_for(thread) else { return Next::Original };
-    entry::inside(thread, |thread| {
-        thread.section.checkpoint.take(call);
-        thread.section.way_out = core::num::NonZeroU64::new(lock.hook().original);
-        if !elide(thread, engine, &lock, site) {
-            fall_back(thread);
-        }
-    })
+    if entry::engine_for(thread).is_none() {
+        return Next::Original;
+    }
+    thread.section.checkpoint.take(call, index);
+    Next::Inside
+}
+
+/// Elides the section at the checkpoint, or else takes its real lock.
+#[inline]
+pub(crate) fn run(thread: &mut Thread, engine: &Engine) {
+    let Checkpoint { hook, arguments: [first, second, third, ..], return_address, .. } = thread.section.checkpoint;
+    thread.section.can_fall_back = true;
+    let lock = Lock::asked_of(hook, [first, second, third]);
+    if !lock.is_some_and(|lock| elide(thread, engine, &lock, return_address)) {
+        fall_back(thread);
+    }
 }
 
 /// Sets the context to call the real lock function.
 fn fall_back(thread: &mut Thread) {
     thread.section.checkpoint.call_again(&mut thread.context);
-    thread.context.leave_to(AppAddr(thread.section.way_out.map_or(0, u64::from)));
+    thread.context.leave_to(AppAddr(hooks::get(thread.section.checkpoint.hook).original));
 }
 
 /// Ends the present attempt from any depth, and takes the real lock.
 pub(crate) extern "C" fn abandon() -> ! {
     // SAFETY: the frames that hold references to the state are never returned to.
     let thread = thread::current().map(|thread| unsafe { &mut *thread });
-    match thread.filter(|thread| thread.context.inside.load(Ordering::Relaxed) != 0 && thread.section.way_out.is_some())
-    {
+    match thread.filter(|thread| thread.context.inside.load(Ordering::Relaxed) != 0 && thread.section.can_fall_back) {
         Some(thread) => {
             thread.section.asking_allocator = false;
             roll_back(thread);
@@ -182,7 +189,7 @@ fn attempt(thread: &mut Thread, engine: &Engine, lock: &Lock) -> Result<(), Abor
     let variant = if section.habits.is_dense(pc.0) { PAGED } else { CLEAN };
     let watch = (start::options().order == Order::Strict).then(|| quiet_mark(thread, engine)).flatten();
     let injected = start::options().inject_percent > 0 && plan_injection(thread);
-    let mut outcome = run(thread, engine, Origin { pc, variant });
+    let mut outcome = speculate(thread, engine, Origin { pc, variant });
     thread.section.last_length = thread.section.last_length.wrapping_sub(thread.scratch.countdown as u32);
     outcome = match outcome {
         Ok(_) if injected => Err(Abort::Injected),
@@ -231,11 +238,11 @@ fn plan_injection(thread: &mut Thread) -> bool {
 #[inline]
 fn finish(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
     thread.transaction.drop_dead_frames(thread.context.get(Register::RSP) as usize);
-    let way_out = thread.section.way_out.take();
+    thread.section.can_fall_back = false;
     let outcome = Committer::new(thread, engine).commit();
     match outcome {
         Ok(()) => thread.section.ledger.settle(true),
-        Err(_) => thread.section.way_out = way_out,
+        Err(_) => thread.section.can_fall_back = true,
     }
     outcome
 }
@@ -255,7 +262,7 @@ fn explain(thread: &mut Thread, engine: &Engine, reason: Abort) -> Abort {
 
 /// Runs translated code up to the last unlock, and returns where that call returns to.
 #[inline]
-fn run(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppAddr, Abort> {
+fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppAddr, Abort> {
     thread.context.resume_at(translation::get(engine, start).ok_or(Abort::RuntimeFailure)?);
     loop {
         thread.context.cursor = thread.transaction.reads.0.cursor() as u64;

@@ -31,6 +31,8 @@ const READ_LOG: usize = STATE + size_of::<Thread>().next_multiple_of(PAGE);
 const WRITE_LOG: usize = READ_LOG + READ_LOG_BYTES + PAGE;
 const MAPPING_BYTES: usize = WRITE_LOG + sle_stm::writes::CAPACITY + PAGE;
 
+/// How far below a thread's state its stack starts.
+pub const STACK_TOP_BELOW_STATE: usize = STATE - (STACK + STACK_BYTES);
 /// Where the fault flag of [`crate::guarded`] is.
 pub const FAULTED: usize = offset_of!(Thread, faulted);
 
@@ -137,6 +139,7 @@ pub fn claim() -> Option<*mut Thread> {
     // SAFETY: the state is this thread's alone now, and `%gs` was unused.
     unsafe {
         (*thread).signals = ThreadSignals::default();
+        (*thread).context.trap_on_leave(false);
         (*thread).identity.store(me, Ordering::Relaxed);
         (*thread).owner.store(fs, Ordering::Release);
         sys::set_gs(address);

@@ -203,6 +203,7 @@ fn recall(thread: &Thread, frame: &mut Frame) -> u64 {
     for signal in (1..=64).filter(|&signal| sent_since & bit(signal) != 0) {
         sys::signal_thread(sys::process_id(), sys::thread_id(), signal);
     }
+    thread.context.trap_on_leave(false);
     (frame.info, frame.restorer, frame.mask) = (info, restorer, mask);
     handler_mask
 }
