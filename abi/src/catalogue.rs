@@ -121,7 +121,9 @@ pub enum Service {
     SignalStack,
     /// Reads, sets or hands on the signal mask.
     SignalMask,
-    /// Starts a thread, or a child that shares our memory.
+    /// `pthread_create`
+    CreateThread,
+    /// Starts a child that may share our memory.
     Spawn,
     /// Unmaps or reprotects the range in its first two arguments.
     Remap,
@@ -256,7 +258,7 @@ pub const FUNCTIONS: &[Function] = {
         function(Glibc, &["getcontext"], Serve(SignalMask)),
         function(Glibc, &["setcontext"], Serve(SignalMask)),
         function(Glibc, &["swapcontext"], Serve(SignalMask)),
-        function(Glibc, &["pthread_create", "__pthread_create"], Serve(Spawn)),
+        function(Glibc, &["pthread_create", "__pthread_create"], Serve(CreateThread)),
         function(Glibc, &["vfork"], Serve(Spawn)),
         function(Glibc, &["clone"], Serve(Spawn)),
         function(Glibc, &["posix_spawn", "__posix_spawn"], Serve(Spawn)),

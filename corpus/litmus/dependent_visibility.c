@@ -2,7 +2,7 @@
 // serial order of them exists.
 //
 // expect: elided
-// expect: aborts step_budget
+// expect: aborts step_budget log_full
 #include "litmus.h"
 
 static long flags[2];

@@ -2,7 +2,7 @@
 // before the section ends.
 //
 // expect: elided
-// expect: aborts step_budget
+// expect: aborts step_budget log_full
 #include "litmus.h"
 
 static long go1, go2;

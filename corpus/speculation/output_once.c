@@ -1,7 +1,8 @@
 // Output made in a section, directly or through stdio, appears exactly once and in lock order.
+// (In a threaded program, `write` begins with a locked instruction for cancellation.)
 //
 // expect: elided
-// expect: aborts system_call
+// expect: aborts system_call atomic
 #include "check.h"
 
 enum { LINES = 500 };

@@ -180,6 +180,12 @@ fn string_op(instruction: &Instruction) -> Option<StringOp> {
     })
 }
 
+fn is_masked(instruction: &Instruction) -> bool {
+    use Mnemonic as M;
+    instruction.has_op_mask()
+        || matches!(instruction.mnemonic(), M::Vmaskmovps | M::Vmaskmovpd | M::Vpmaskmovd | M::Vpmaskmovq)
+}
+
 fn operand_shape(instruction: &Instruction, info: &InstructionInfo) -> Option<Shape> {
     let Some(operand) = memory_operand(instruction) else {
         return info.used_memory().is_empty().then_some(Shape::Plain);
@@ -187,8 +193,8 @@ fn operand_shape(instruction: &Instruction, info: &InstructionInfo) -> Option<Sh
     let how = match info.op_access(operand) {
         OpAccess::NoMemAccess | OpAccess::None => return Some(Shape::Plain),
         OpAccess::Read | OpAccess::CondRead => Use::Read,
-        OpAccess::Write => Use::Write,
-        OpAccess::CondWrite => Use::PartialWrite,
+        OpAccess::Write if !is_masked(instruction) => Use::Write,
+        OpAccess::Write | OpAccess::CondWrite => Use::PartialWrite,
         OpAccess::ReadWrite | OpAccess::ReadCondWrite => Use::Update,
     };
     // With a register for its bit number, a bit test reaches far beyond its operand.

@@ -47,7 +47,7 @@ impl Ledger {
             self.blocks.iter().take(core::mem::take(&mut self.count)).filter(|block| block.at_commit == committed)
         {
             // SAFETY: the application freed the block, or never learnt of it.
-            unsafe { hooks::call(block.free, [block.address, 0, 0]) };
+            unsafe { hooks::call(block.free, [block.address]) };
         }
     }
 }
@@ -91,7 +91,7 @@ pub fn call(
         Allocation::Realloc if first == 0 => allocate(second, &mut || original(arguments)),
         Allocation::Realloc if second != 0 && !hook.relatives.contains(&0) => {
             // SAFETY: `malloc` takes any size.
-            let block = allocate(second, &mut || unsafe { hooks::call(hook.relatives[1], [second, 0, 0]) })?;
+            let block = allocate(second, &mut || unsafe { hooks::call(hook.relatives[1], [second]) })?;
             move_block(thread, engine, hook, first, span(block as usize, second as usize)).map(|()| block)
         }
         Allocation::Free => {
@@ -116,7 +116,7 @@ fn move_block(
     thread.section.asking_allocator = true;
     // SAFETY: the block was live a moment ago. Should it have been freed since, the call only
     // reads, the attempt is doomed, and a fault in it ends the attempt.
-    let usable = unsafe { hooks::call(hook.relatives[2], [old, 0, 0]) } as usize;
+    let usable = unsafe { hooks::call(hook.relatives[2], [old]) } as usize;
     thread.section.asking_allocator = false;
     Committer::new(thread, engine).check_consistent()?;
     crate::strings::copy(&mut thread.transaction, new.start, old as usize, usable.min(new.len()))?;

@@ -8,7 +8,7 @@ use crate::thread::{self, Thread};
 use crate::{hooks, passthrough, section, services, start, sys};
 use core::arch::{asm, global_asm};
 use core::mem::offset_of;
-use core::sync::atomic::Ordering;
+use core::sync::atomic::{Ordering, compiler_fence};
 use linux_raw_sys::general::SIG_SETMASK;
 use sle_abi::catalogue::Role;
 use sle_abi::setup::Elide;
@@ -70,11 +70,9 @@ global_asm!(
     "ret",
     // A section overwrites the stack below its lock call, so nothing of ours may be left there.
     "2: rdgsbase rdi",
-    "mov dword ptr [rdi + {inside}], 1",
     "lea rsp, [rdi - {stack_below}]",
     "call {run_inside}",
     "jmp {leave}",
-    inside = const offset_of!(Thread, context.inside),
     stack_below = const thread::STACK_TOP_BELOW_STATE,
     run_inside = sym run_inside,
     dispatch = sym dispatch,
@@ -127,6 +125,15 @@ pub fn engine_for(thread: &Thread) -> Option<&'static Engine> {
         sys::change_mask(SIG_SETMASK, mask);
     }
     engine::running()
+}
+
+/// Puts signals off, so that no handler can take a checkpoint of its own, and takes one.
+#[inline]
+pub fn go_inside(thread: &mut Thread, call: &Call, index: u32) -> Next {
+    thread.context.inside.store(1, Ordering::Relaxed);
+    compiler_fence(Ordering::SeqCst);
+    thread.section.checkpoint.take(call, index);
+    Next::Inside
 }
 
 /// Where [`Next::Inside`] leads, on the runtime's stack. It sets the context to the state in which

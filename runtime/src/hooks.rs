@@ -28,9 +28,13 @@ pub fn index_at(address: u64) -> Option<u32> {
 /// Calls the application's function at `address`.
 ///
 /// # Safety
-/// It takes at most these integer arguments, and the application could have made the call.
+/// It takes at most five integer arguments, and the application could have made the call.
 #[inline]
-pub unsafe fn call(address: u64, [a, b, c]: [u64; 3]) -> u64 {
+pub unsafe fn call<const N: usize>(address: u64, arguments: [u64; N]) -> u64 {
+    type Function = extern "C" fn(u64, u64, u64, u64, u64) -> u64;
+    let argument = |i: usize| arguments.get(i).copied().unwrap_or(0);
     // SAFETY: the caller's promise. Spare integer arguments do no harm in this convention.
-    unsafe { core::mem::transmute::<u64, extern "C" fn(u64, u64, u64) -> u64>(address)(a, b, c) }
+    unsafe {
+        core::mem::transmute::<u64, Function>(address)(argument(0), argument(1), argument(2), argument(3), argument(4))
+    }
 }

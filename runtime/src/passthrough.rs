@@ -35,10 +35,10 @@ pub unsafe fn acquire(thread: *mut Thread, call: &Call, index: u32) -> Next {
     if depth == 0 || entry::engine_for(thread).is_none() {
         return Next::Return(result);
     }
-    thread.section.checkpoint.take(call, index);
+    let next = entry::go_inside(thread, call, index);
     thread.section.checkpoint.return_into(&mut thread.context, result);
     thread.section.real_depth = depth;
-    Next::Inside
+    next
 }
 
 /// Follows the section at the checkpoint.

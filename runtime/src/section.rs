@@ -68,8 +68,7 @@ pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
     if entry::engine_for(thread).is_none() {
         return Next::Original;
     }
-    thread.section.checkpoint.take(call, index);
-    Next::Inside
+    entry::go_inside(thread, call, index)
 }
 
 /// Elides the section at the checkpoint, or else takes its real lock.

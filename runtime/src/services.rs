@@ -2,7 +2,7 @@
 //! signal handler or in a `vfork` child, and mostly just look before the real function runs.
 
 use crate::entry::{Call, Next};
-use crate::{engine, modules, signals, supervisor, thread};
+use crate::{engine, hooks, modules, signals, supervisor, thread};
 use linux_raw_sys::general as linux;
 use sle_abi::catalogue::Service;
 use sle_abi::setup::Hook;
@@ -31,6 +31,12 @@ pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
             engine::owns_memory();
             signals::settle_mask();
             thread::disown_inherited();
+        }
+        Service::CreateThread => {
+            thread::disown_inherited();
+            // SAFETY: this is the application's own call.
+            let create = || unsafe { hooks::call(hook.original, call.arguments) };
+            return Next::Return(signals::with_true_mask(create));
         }
         Service::Map if fourth as u32 & linux::MAP_FIXED == 0 => {}
         Service::Remap | Service::Map => {

@@ -3,7 +3,7 @@
 use super::{FAULTS, bit, delivery};
 use crate::engine::{self, PROCESS};
 use crate::start::Zeroed;
-use crate::sys;
+use crate::{hooks, sys};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
 use linux_raw_sys::general as linux;
 
@@ -131,14 +131,15 @@ pub(super) fn step_aside(signal: u32) {
 /// Does the application's `sigaction` through the function at `original`, which is `syscall` if
 /// `raw`, and returns its result.
 pub fn change_action(original: u64, raw: bool, [signal, new, old, set_size]: [usize; 4]) -> u64 {
-    type Function = extern "C" fn(usize, usize, usize, usize, usize) -> u64;
-    // SAFETY: either function takes at most these integer arguments.
-    let function = unsafe { core::mem::transmute::<u64, Function>(original) };
     let call = |new: usize| {
-        if raw {
-            function(linux::__NR_rt_sigaction as usize, signal, new, old, set_size)
-        } else {
-            function(signal, new, old, 0, 0)
+        let arguments = [linux::__NR_rt_sigaction as usize, signal, new, old, set_size].map(|argument| argument as u64);
+        // SAFETY: this is the application's own call, with a whole structure of ours at most.
+        unsafe {
+            if raw {
+                hooks::call(original, arguments)
+            } else {
+                hooks::call(original, [arguments[1], arguments[2], arguments[3]])
+            }
         }
     };
     let (words, flags) = if raw { (4, 1) } else { (LIBRARY_WORDS, LIBRARY_FLAGS) };

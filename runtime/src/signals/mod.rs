@@ -36,6 +36,8 @@ pub struct ThreadSignals {
     stack_ready: AtomicBool,
     /// The fault signals that are unblocked although the application blocked them.
     borrowed: AtomicU64,
+    /// Whether none may be borrowed just now.
+    handing_on_mask: AtomicBool,
     /// While a handler may be running: the stack pointer and the mask that it will return to.
     interrupted: (AtomicU64, AtomicU64),
     /// Whether a signal is waiting in `deferred` for the thread to leave the runtime.
@@ -73,8 +75,11 @@ impl ThreadSignals {
             (self.interrupted.0.load(Relaxed), self.interrupted.1.load(Relaxed));
         // A handler's return would change the mask behind our back.
         let in_handler = stack_pointer < interrupted_stack && mask != interrupted_mask;
-        let ready =
-            !in_handler && !self.is_waiting() && (self.stack_ready.load(Relaxed) || Self::provide_stack(our_stack));
+        let may_unblock = mask & FAULTS == 0 || !self.handing_on_mask.load(Relaxed);
+        let ready = may_unblock
+            && !in_handler
+            && !self.is_waiting()
+            && (self.stack_ready.load(Relaxed) || Self::provide_stack(our_stack));
         if ready {
             self.interrupted.0.store(0, Relaxed);
             self.borrowed.fetch_or(mask & FAULTS, Relaxed);
@@ -115,6 +120,18 @@ pub fn settle_mask() {
             signals.borrowed.store(0, Relaxed);
         }
     }
+}
+
+/// Runs `create`, which takes locks of its own before it hands the mask on to a new thread.
+pub fn with_true_mask<T>(create: impl FnOnce() -> T) -> T {
+    thread::current().or_else(thread::claim);
+    let mark =
+        |handing_on: bool| outside_runtime().map(|(signals, _)| signals.handing_on_mask.store(handing_on, Relaxed));
+    mark(true);
+    settle_mask();
+    let outcome = create();
+    mark(false);
+    outcome
 }
 
 /// Takes our alternate stack away, since the application is about to ask for or set its own.
