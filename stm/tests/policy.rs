@@ -1,0 +1,219 @@
+//! The policy's decisions about simulated locks, on a clock that only sections advance.
+#![cfg(not(loom))]
+
+mod support;
+
+use std::cell::RefCell;
+
+use sle_stm::policy::{Policy, Surroundings, Tally, Verdict, stripe_of};
+use support::{in_time, zeroed};
+
+const MILLISECOND: u64 = 1 << 21;
+const LOCK: u64 = 0x60_2000;
+
+/// The ticks that a section takes each way.
+#[derive(Clone, Copy)]
+struct Phase {
+    contended: bool,
+    locked: u64,
+    elided: u64,
+}
+
+const ELISION_WINS: Phase = Phase { contended: true, locked: 8000, elided: 4000 };
+const LOCK_WINS: Phase = Phase { contended: true, locked: 8000, elided: 12_000 };
+
+#[derive(Default)]
+struct World {
+    now: u64,
+    precedent: Option<bool>,
+    /// Each verdict with its time.
+    verdicts: RefCell<Vec<(u64, Verdict)>>,
+}
+
+impl Surroundings for World {
+    fn now(&self) -> u64 {
+        self.now
+    }
+
+    fn learning(&self) -> u64 {
+        0
+    }
+
+    fn precedent(&self) -> Option<bool> {
+        self.precedent
+    }
+
+    fn decided(&self, verdict: Verdict) {
+        self.verdicts.borrow_mut().push((self.now, verdict));
+    }
+}
+
+struct Simulation {
+    policy: Box<Policy>,
+    tally: Tally,
+    world: World,
+}
+
+impl Simulation {
+    fn new() -> Self {
+        // SAFETY: all zeroes is a valid policy.
+        let policy = unsafe { zeroed() };
+        Self { policy, tally: Tally::default(), world: World { now: 1 << 40, ..World::default() } }
+    }
+
+    /// Runs one section, and says whether it was elided.
+    fn section(&mut self, lock: u64, phase: Phase) -> bool {
+        let elided = self.policy.admit(lock, phase.contended, &mut self.tally, &self.world);
+        self.world.now += if elided { phase.elided } else { phase.locked };
+        elided
+    }
+
+    /// Returns the share of the sections that were elided.
+    fn run(&mut self, lock: u64, phase: Phase, milliseconds: u64) -> f64 {
+        let end = self.world.now + milliseconds * MILLISECOND;
+        let (mut sections, mut elided) = (0, 0);
+        while self.world.now < end {
+            sections += 1;
+            elided += u32::from(self.section(lock, phase));
+        }
+        f64::from(elided) / f64::from(sections)
+    }
+
+    fn decisions(&self) -> Vec<bool> {
+        self.world.verdicts.borrow().iter().map(|(_, verdict)| verdict.elide).collect()
+    }
+
+    /// The milliseconds from each verdict to the next.
+    fn spells(&self) -> Vec<u64> {
+        self.world.verdicts.borrow().windows(2).map(|pair| (pair[1].0 - pair[0].0) / MILLISECOND).collect()
+    }
+}
+
+/// Each spell is 40 ms doubled up to six times, and an experiment adds a few windows to it.
+#[track_caller]
+fn assert_growing(spells: &[u64]) {
+    assert!(spells.len() >= 8, "{spells:?}");
+    for (number, spell) in spells.iter().enumerate() {
+        let nominal = 40 << number.min(6);
+        assert!((nominal..nominal + 15).contains(spell), "{spells:?}");
+    }
+}
+
+#[test]
+fn an_uncontended_lock_stays_quiet() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        assert_eq!(simulation.run(LOCK, Phase { contended: false, ..ELISION_WINS }, 1000), 0.0);
+        assert!(simulation.decisions().is_empty() && !simulation.policy.is_stamped(LOCK));
+    });
+}
+
+#[test]
+fn rare_contention_starts_no_experiment() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        for _ in 0..100 {
+            assert!(!simulation.section(LOCK, ELISION_WINS));
+            assert_eq!(simulation.run(LOCK, Phase { contended: false, ..ELISION_WINS }, 20), 0.0);
+        }
+    });
+}
+
+#[test]
+fn a_lock_is_elided_for_growing_spells_when_that_is_faster() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        assert!(simulation.run(LOCK, ELISION_WINS, 9000) > 0.99);
+        assert!(!simulation.decisions().contains(&false) && simulation.policy.is_stamped(LOCK));
+        assert_growing(&simulation.spells());
+    });
+}
+
+#[test]
+fn elision_backs_off_for_growing_spells_when_it_is_slower() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        assert!(simulation.run(LOCK, LOCK_WINS, 9000) < 0.01);
+        assert!(!simulation.decisions().contains(&true) && !simulation.policy.is_stamped(LOCK));
+        assert_growing(&simulation.spells());
+    });
+}
+
+#[test]
+fn a_narrow_win_is_not_enough() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        simulation.run(LOCK, Phase { elided: 7700, ..ELISION_WINS }, 30);
+        assert_eq!(simulation.decisions(), [false]);
+    });
+}
+
+#[test]
+fn the_epoch_moves_when_holders_stop_stamping() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        while !simulation.section(LOCK, LOCK_WINS) {}
+        let epoch = simulation.policy.epoch();
+        while simulation.policy.is_stamped(LOCK) {
+            assert_eq!(simulation.policy.epoch(), epoch);
+            simulation.section(LOCK, LOCK_WINS);
+        }
+        assert!(epoch.is_some() && simulation.policy.epoch() > epoch);
+    });
+}
+
+#[test]
+fn a_change_of_phase_is_followed() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        simulation.run(LOCK, ELISION_WINS, 3000);
+        // Slow windows end even a long spell at once.
+        simulation.run(LOCK, LOCK_WINS, 40);
+        assert!(simulation.run(LOCK, LOCK_WINS, 1000) < 0.02);
+        // The way back waits for the end of a spell.
+        simulation.run(LOCK, ELISION_WINS, 1000);
+        assert!(simulation.run(LOCK, ELISION_WINS, 1000) > 0.98);
+    });
+}
+
+#[test]
+fn a_precedent_is_obeyed_and_later_checked() {
+    in_time(|| {
+        for (precedent, phase) in [(true, LOCK_WINS), (false, ELISION_WINS)] {
+            let mut simulation = Simulation::new();
+            simulation.world.precedent = Some(precedent);
+            simulation.run(LOCK, phase, 1);
+            assert_eq!(simulation.run(LOCK, phase, 70), f64::from(u8::from(precedent)));
+            assert!(simulation.decisions().is_empty());
+            simulation.run(LOCK, phase, 50);
+            assert_eq!(simulation.decisions().last(), Some(&!precedent));
+        }
+    });
+}
+
+fn stripe_mate() -> u64 {
+    (1..).map(|n| LOCK + 64 * n).find(|&lock| stripe_of(lock) == stripe_of(LOCK)).unwrap()
+}
+
+#[test]
+fn a_stripe_keeps_its_lock_until_that_is_abandoned() {
+    in_time(|| {
+        let (mut simulation, mate) = (Simulation::new(), stripe_mate());
+        simulation.run(LOCK, ELISION_WINS, 20);
+        for _ in 0..1000 {
+            assert!(simulation.section(LOCK, ELISION_WINS) && !simulation.section(mate, ELISION_WINS));
+        }
+        assert_eq!(simulation.run(mate, ELISION_WINS, 900), 0.0);
+        simulation.run(mate, ELISION_WINS, 200);
+        assert!(simulation.run(mate, ELISION_WINS, 500) > 0.95);
+    });
+}
+
+#[test]
+fn one_of_two_contended_locks_on_a_stripe_is_elided() {
+    in_time(|| {
+        let (mut simulation, locks) = (Simulation::new(), [LOCK, stripe_mate()]);
+        let elided = (0..100_000).filter(|turn| simulation.section(locks[turn % 2], ELISION_WINS)).count();
+        assert!(elided > 25_000, "{elided} of 100000 sections were elided");
+    });
+}

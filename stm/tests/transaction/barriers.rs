@@ -1,0 +1,119 @@
+//! A transaction with its storage, used through the documented formats as translated code uses it.
+
+use std::ptr::{self, with_exposed_provenance_mut};
+use std::slice;
+
+use sle_stm::memory::{Memory, span};
+use sle_stm::pages::{Pages, Site, page_of};
+use sle_stm::reads;
+use sle_stm::transaction::{Route, Transaction};
+use sle_stm::writes::{self, WriteLog};
+
+use crate::memory::Array;
+use crate::support::zeroed;
+
+pub const READ_LOG_BYTES: usize = 256 * 1024;
+
+#[repr(C, align(64))]
+struct Storage([u8; READ_LOG_BYTES], [u8; writes::CAPACITY]);
+
+pub struct Thread {
+    pub transaction: Box<Transaction>,
+    storage: *mut Storage,
+}
+
+impl Drop for Thread {
+    fn drop(&mut self) {
+        // SAFETY: it came from a box, and the transaction that points into it is not used again.
+        drop(unsafe { Box::from_raw(self.storage) });
+    }
+}
+
+impl Thread {
+    pub fn new() -> Self {
+        // SAFETY: all zeroes is valid for both.
+        let (mut transaction, storage) = unsafe { (zeroed::<Transaction>(), Box::into_raw(zeroed::<Storage>())) };
+        // SAFETY: only the transaction uses the storage, which lives as long as it does.
+        let Storage(reads, writes) = unsafe { &mut *storage };
+        transaction.open(reads, writes);
+        Self { transaction, storage }
+    }
+
+    /// The log storage at a cursor.
+    fn room(&mut self, cursor: usize, size: usize) -> &mut [u8] {
+        assert!(self.storage.addr() <= cursor && cursor + size <= self.storage.addr() + size_of::<Storage>());
+        // SAFETY: the bytes are in the storage, and `self` is borrowed exclusively.
+        unsafe { slice::from_raw_parts_mut(self.storage.cast::<u8>().with_addr(cursor), size) }
+    }
+
+    fn filter(&mut self, address: usize, size: usize) -> &mut [u8] {
+        let log = ptr::from_mut(&mut self.transaction.writes).cast::<u8>();
+        // SAFETY: the filter has a byte for each 16-bit index, and room for the widest access after.
+        unsafe { slice::from_raw_parts_mut(log.add(WriteLog::FILTER + address % (1 << 16)), size) }
+    }
+
+    /// The bytes of a page copy, reached through a site that `route` has just filled.
+    fn copy(&mut self, site: usize, address: usize, size: usize) -> &mut [u8] {
+        let pages = ptr::from_ref(&self.transaction.pages).cast::<usize>();
+        // SAFETY: the offsets are those of two words of a site.
+        let [page, copy] = [Site::PAGE, Site::COPY].map(|field| unsafe { *pages.byte_add(Pages::site(site) + field) });
+        assert_eq!([page, page], [page_of(address), page_of(address + size - 1)]);
+        // SAFETY: the bytes lie within the copy, which the transaction owns.
+        unsafe { slice::from_raw_parts_mut(with_exposed_provenance_mut(copy + address - page), size) }
+    }
+
+    /// Asks as often as a dense loop would, if the access is in one or if copies exist.
+    fn route(&mut self, dense: bool, address: usize, size: usize, writes: bool, memory: &Array) -> (Route, usize) {
+        let site = Site::index(2 * u64::from(dense), writes);
+        let times = if dense { 10 } else { usize::from(!self.transaction.pages.is_empty()) };
+        let ask = |_, _| self.transaction.route(site, span(address, size), writes, memory);
+        ((0..times).fold(Route::Logs, ask), site)
+    }
+
+    pub fn load(&mut self, dense: bool, address: usize, size: usize, memory: &Array) -> Vec<u8> {
+        let (route, site) = self.route(dense, address, size, false, memory);
+        if route == Route::Copy {
+            return self.copy(site, address, size).to_vec();
+        }
+        let mut data = memory.get(address, size);
+        if route == Route::Split || self.filter(address, size).iter().any(|&mark| mark != 0) {
+            self.transaction.read(address, &mut data, memory).unwrap();
+            return data;
+        }
+        let cursor = self.transaction.reads.0.cursor();
+        let entry = self.room(cursor, reads::entry_size(size));
+        entry.fill(0);
+        entry[..reads::VALUE].copy_from_slice(&address.to_le_bytes());
+        entry[reads::TAG] = if size == 8 { 0 } else { size as u8 };
+        entry[reads::VALUE..][..size].copy_from_slice(&data);
+        self.transaction.reads.0.set_cursor(cursor + reads::entry_size(size));
+        data
+    }
+
+    pub fn store(&mut self, dense: bool, address: usize, data: &[u8], memory: &Array) {
+        let size = data.len();
+        match self.route(dense, address, size, true, memory) {
+            (Route::Copy, site) => return self.copy(site, address, size).copy_from_slice(data),
+            (Route::Split, _) => return self.transaction.write(address, data, memory).unwrap(),
+            _ if self.transaction.private.takes_store(&span(address, size)) => return memory.store(address, data),
+            _ => {}
+        }
+        let cursor = self.transaction.writes.tape.cursor();
+        let padding = if size > 8 { address.wrapping_sub(cursor + writes::DATA) % size } else { 0 };
+        let entry = self.room(cursor, writes::entry_size(size));
+        entry[..writes::SIZE].copy_from_slice(&address.to_le_bytes());
+        entry[writes::SIZE..writes::DATA].copy_from_slice(&size.to_le_bytes());
+        entry[writes::DATA + padding..][..size].copy_from_slice(data);
+        self.transaction.writes.tape.set_cursor(cursor + writes::entry_size(size));
+        self.filter(address, size).fill(0xff);
+    }
+
+    /// Appends the marker that strict order puts before a load.
+    pub fn mark_site(&mut self, pc: usize) {
+        let cursor = self.transaction.reads.0.cursor();
+        let entry = self.room(cursor, reads::entry_size(8));
+        entry[reads::TAG] = reads::SITE_TAG;
+        entry[reads::VALUE..].copy_from_slice(&pc.to_le_bytes());
+        self.transaction.reads.0.set_cursor(cursor + reads::entry_size(8));
+    }
+}
