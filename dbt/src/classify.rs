@@ -81,6 +81,8 @@ pub(crate) enum Shape {
     /// It touches memory through one explicit operand.
     Operand(Use, usize),
     String(StringOp),
+    /// A gather or a scatter.
+    Scattered,
     Push,
     Pop,
     Leave,
@@ -201,7 +203,7 @@ fn operand_shape(instruction: &Instruction, info: &InstructionInfo) -> Option<Sh
     let bit_string = matches!(instruction.mnemonic(), Mnemonic::Bt | Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc)
         && instruction.op1_kind() == OpKind::Register;
     let size = instruction.memory_size().size();
-    let describable = info.used_memory().len() == 1 && !instruction.is_vsib() && !bit_string;
+    let describable = info.used_memory().len() == 1 && !bit_string;
     (describable && (1..=WIDEST_OPERAND).contains(&size)).then_some(Shape::Operand(how, size))
 }
 
@@ -233,6 +235,10 @@ pub(crate) fn shape(instruction: &Instruction, info: &InstructionInfo) -> Result
         _ if instruction.is_jcc_short_or_near() => Some(Shape::Branch),
         _ if instruction.flow_control() != FlowControl::Next || instruction.is_stack_instruction() => None,
         _ if instruction.is_string_instruction() => string_op(instruction).map(Shape::String),
+        _ if instruction.is_vsib() => {
+            let flat = !instruction.memory_base().is_gpr32() && instruction.memory_displ_size() != 4;
+            (flat && instruction.op_count() > 1).then_some(Shape::Scattered)
+        }
         C::Xlat_m8 => None,
         _ => operand_shape(instruction, info),
     };

@@ -132,7 +132,7 @@ impl Emitter<'_> {
     /// then exact, before the instruction in [`Context::address`].
     pub const BUDGET_SPENT: u32 = 0;
 
-    /// The instruction being translated.
+    /// The address of the instruction being translated.
     pub fn pc(&self) -> AppAddr {
         AppAddr(self.current.ip())
     }
@@ -147,9 +147,9 @@ impl Emitter<'_> {
         self.program
     }
 
-    /// Whether the application may still read the flags.
+    /// Whether the application may still read the flags, if only in a fault's handler.
     pub fn flags_are_live(&self) -> bool {
-        self.live.flags
+        self.live.flags || self.exact_faults
     }
 
     /// Says that the code just emitted uses up something finite, so that a loop through it needs
@@ -172,7 +172,7 @@ impl Emitter<'_> {
 
     /// Puts the flags away if they are live. Clobbers [`VALUE`].
     pub fn keep_flags(&mut self) {
-        if self.live.flags {
+        if self.flags_are_live() {
             self.mov(VALUE, Register::RAX);
             self.put(Ok(Instruction::with(Code::Lahf)));
             self.put(Instruction::with1(Code::Seto_rm8, Register::AL));
@@ -183,7 +183,7 @@ impl Emitter<'_> {
 
     /// Brings back what [`Self::keep_flags`] put away. Clobbers no register.
     pub fn restore_flags(&mut self) {
-        if self.live.flags {
+        if self.flags_are_live() {
             let rax = field(Context::slot(Register::RAX));
             self.store(rax, Register::RAX);
             self.load(Register::RAX, field(offset_of!(Context, kept_flags)), 8);
@@ -227,10 +227,14 @@ impl Emitter<'_> {
         self.perform(access, Place::memory(memory));
     }
 
-    /// Runs the current string instruction as it stands.
-    pub fn perform_string(&mut self) {
-        let instruction = self.current;
-        self.put(Ok(instruction));
+    /// The instruction being translated.
+    pub fn instruction(&self) -> Instruction {
+        self.current
+    }
+
+    /// Runs the current string, gather or scatter instruction where the application aimed it.
+    pub fn perform_whole(&mut self) {
+        self.rewrite(self.current, None);
     }
 
     pub(crate) fn exit(&mut self, exit: Exit) {

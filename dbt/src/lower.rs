@@ -98,6 +98,12 @@ impl Lowering<'_, '_> {
                 self.tool.access(self.e, &Access { how, size, operand: operand_of(&instruction), body });
             }
             Shape::String(op) => self.tool.string(self.e, op),
+            Shape::Scattered => {
+                let how = if instruction.op0_kind() == OpKind::Memory { Use::PartialWrite } else { Use::Read };
+                let operand = MemoryOperand { index: Register::None, scale: 1, ..operand_of(&instruction) };
+                let (size, body) = (instruction.memory_size().size(), Body::Instruction(instruction));
+                self.tool.scattered(self.e, &Access { how, size, operand, body });
+            }
             Shape::Push => {
                 let body = match instruction.op0_kind() {
                     OpKind::Register => {

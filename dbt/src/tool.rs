@@ -43,7 +43,13 @@ pub trait Tool {
 
     /// Runs a string instruction.
     fn string(&self, e: &mut Emitter, _op: StringOp) {
-        e.perform_string();
+        e.perform_whole();
+    }
+
+    /// Runs a gather or a scatter. `element` is an access to its element with index zero, and serves
+    /// only to compute that address.
+    fn scattered(&self, e: &mut Emitter, _element: &Access) {
+        e.perform_whole();
     }
 
     /// Runs after the stack pointer was set other than by adjusting it. The flags are live.

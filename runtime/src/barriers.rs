@@ -89,6 +89,13 @@ impl Tool for Barriers {
         e.call_host(HostCall::String(op).number());
     }
 
+    fn scattered(&self, e: &mut Emitter, element: &Access) {
+        if e.variant() == CLEAN && element.how != Use::Read {
+            return e.restart_in(DIRTY);
+        }
+        crate::gathers::emit(e, element);
+    }
+
     fn stack_replaced(&self, e: &mut Emitter) {
         e.store(field(offset_of!(Thread, scratch.replaced_stack)), Register::RSP);
     }
@@ -228,7 +235,7 @@ fn load_word(
 }
 
 /// The unaligned (load, store) of a vector register, in an encoding that suits the code around it.
-fn vector_moves(encoding: EncodingKind, size: usize) -> (Code, Code) {
+pub fn vector_moves(encoding: EncodingKind, size: usize) -> (Code, Code) {
     match (encoding, size) {
         (EncodingKind::Legacy, _) => (Code::Movups_xmm_xmmm128, Code::Movups_xmmm128_xmm),
         (EncodingKind::VEX, 16) => (Code::VEX_Vmovups_xmm_xmmm128, Code::VEX_Vmovups_xmmm128_xmm),
@@ -354,7 +361,10 @@ fn through_host(e: &mut Emitter, access: &Access) {
             e.call_host(HostCall::Load(size).number());
             perform_on_stage(e, access, LOADED);
         }
-        Use::Write | Use::PartialWrite => {
+        Use::Write | Use::PartialWrite | Use::Update => {
+            if access.how == Use::Update {
+                e.call_host(HostCall::LoadForUpdate(size).number());
+            }
             e.store(field(STORE_ADDRESS), ADDRESS);
             for stage in 0..=usize::from(masked) {
                 perform_on_stage(e, access, OVER + stage * size_of::<crate::thread::Stage>());
@@ -362,7 +372,6 @@ fn through_host(e: &mut Emitter, access: &Access) {
             }
             e.call_host(HostCall::Store { size, masked }.number());
         }
-        Use::Update => e.call_host(HostCall::Unsupported.number()),
     }
 }
 

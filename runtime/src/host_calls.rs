@@ -8,7 +8,7 @@ use iced_x86::Register;
 use sle_dbt::StringOp;
 use sle_stm::abort::Abort;
 use sle_stm::memory::{Memory, span};
-use sle_stm::transaction::STACK_SLACK;
+use sle_stm::transaction::{Route, STACK_SLACK};
 
 /// A barrier's request. The address, if there is one, is in the context.
 #[derive(Clone, Copy)]
@@ -31,10 +31,12 @@ pub enum HostCall {
     /// The stack has grown past its private part.
     GrowStack,
     String(StringOp),
+    /// A gather or a scatter.
+    Lanes,
     /// The countdown to an injected abort has run out.
     Inject,
-    /// An update that crosses the edge of a page copy.
-    Unsupported,
+    /// Load this many bytes to where a store of them will be made.
+    LoadForUpdate(usize),
 }
 
 impl HostCall {
@@ -48,7 +50,8 @@ impl HostCall {
             Self::GrowStack => (4, false, 0, 0),
             Self::String(op) => (5, false, op.pack().into(), 0),
             Self::Inject => (6, false, 0, 0),
-            Self::Unsupported => (7, false, 0, 0),
+            Self::Lanes => (6, true, 0, 0),
+            Self::LoadForUpdate(size) => (7, false, size, 0),
         };
         (kind | usize::from(flag) << 3 | byte << 4 | site << 12) as u32
     }
@@ -63,8 +66,9 @@ impl HostCall {
             3 => Self::Route { size, writes: flag, site },
             4 => Self::GrowStack,
             5 => Self::String(StringOp::unpack(size as u8)),
+            6 if flag => Self::Lanes,
             6 => Self::Inject,
-            _ => Self::Unsupported,
+            _ => Self::LoadForUpdate(size),
         }
     }
 
@@ -76,13 +80,21 @@ impl HostCall {
             Self::Load(size) => load(thread, address, size),
             Self::Store { size, masked } => store(thread, address, size, masked),
             Self::Route { size, writes, site } => {
-                thread.context.value = thread.transaction.route(site, span(address, size), writes, &AppMemory) as u64;
-                if AppMemory.faulted() { Err(Abort::Fault) } else { Ok(()) }
+                let route = thread.transaction.route(site, span(address, size), writes, &AppMemory);
+                thread.context.value = route as u64;
+                match route {
+                    _ if AppMemory.faulted() => Err(Abort::Fault),
+                    Route::Full => Err(Abort::LogFull),
+                    _ => Ok(()),
+                }
             }
             Self::GrowStack => grow_stack(thread, engine),
             Self::String(op) => crate::strings::run(op, &mut thread.context, &mut thread.transaction),
+            Self::Lanes => crate::gathers::run(thread, address),
             Self::Inject => Err(Abort::Injected),
-            Self::Unsupported => Err(Abort::UnsupportedInstruction),
+            Self::LoadForUpdate(size) => {
+                thread.transaction.read(address, &mut thread.scratch.over[0].0[address % 256..][..size], &AppMemory)
+            }
         }
     }
 }

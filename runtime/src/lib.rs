@@ -11,6 +11,7 @@ mod checkpoint;
 mod commit;
 pub mod engine;
 mod entry;
+mod gathers;
 mod guarded;
 mod hooks;
 mod host_calls;

@@ -49,6 +49,7 @@ pub struct Scratch {
     pub old_value: Stage,
     /// A store is made over zeroes and over ones, to see which bytes it writes.
     pub over: [Stage; 2],
+    pub lanes: crate::gathers::Lanes,
     pub store_address: u64,
     /// The stack pointer as it was last set outright.
     pub replaced_stack: u64,
