@@ -5,6 +5,7 @@ use crate::guarded::AppMemory;
 use crate::locks::LockSet;
 use crate::thread::Thread;
 use crate::{start, sys};
+use core::cell::Cell;
 use core::ops::Range;
 use sle_stm::abort::Abort;
 use sle_stm::memory::{Memory, span};
@@ -14,6 +15,8 @@ use sle_stm::transaction::Transaction;
 
 /// A read log this long takes longer to replay than to compare with other commits' summaries.
 const LONG_LOG: usize = 8 * 1024;
+/// A thread that had to yield to another committer does not queue for this many commits.
+const CROWDED_COMMITS: u32 = 1024;
 
 pub struct Committer<'a> {
     transaction: &'a mut Transaction,
@@ -27,6 +30,7 @@ pub struct Committer<'a> {
     taken_early: usize,
     /// The position of the first read found to have changed.
     changed: &'a mut Option<usize>,
+    crowded_for: &'a Cell<u32>,
 }
 
 impl<'a> Committer<'a> {
@@ -35,7 +39,17 @@ impl<'a> Committer<'a> {
         let generation = thread.generation();
         let Thread { transaction, section, .. } = thread;
         let (locks, epoch, changed) = (&section.locks, section.epoch, &mut section.changed);
-        Self { transaction, locks, engine, epoch, generation, taken: 0, taken_early: 0, changed }
+        Self {
+            transaction,
+            locks,
+            engine,
+            epoch,
+            generation,
+            taken: 0,
+            taken_early: 0,
+            changed,
+            crowded_for: &section.crowded_for,
+        }
     }
 
     /// Refuses an attempt that used one of its own locks as data, which would have shown it free.
@@ -70,7 +84,8 @@ impl<'a> Committer<'a> {
             (self.taken, self.taken_early) = (1, 1);
         }
         let engine = self.engine;
-        let outcome = engine.order.commit(&mut self, start::options().order, engine.queue);
+        let crowded = self.crowded_for.replace(self.crowded_for.get().saturating_sub(1)) > 0;
+        let outcome = engine.order.commit(&mut self, start::options().order, if crowded { 1 } else { engine.queue });
         if waits {
             first.release();
         }
@@ -175,6 +190,9 @@ impl Attempt for Committer<'_> {
 
     #[inline]
     fn pause(&self, round: u32) {
+        if round == sys::SPINS {
+            self.crowded_for.set(CROWDED_COMMITS);
+        }
         sys::pause(round);
     }
 }

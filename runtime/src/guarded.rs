@@ -210,5 +210,10 @@ impl Memory for AppMemory {
 fn is_marked(table: usize, page: usize) -> bool {
     const RANGES: usize = 64;
     let word = |i: usize| AppMemory.load(table + 8 * i, 8) as usize;
-    table != 0 && (0..RANGES).any(|range| word(2 * range) <= page && page + PAGE <= word(2 * range + 1))
+    // A range is being changed unless its start is the same after its end has been read.
+    let covers = |range: usize| {
+        let start = word(2 * range);
+        (1..=page).contains(&start) && page + PAGE <= word(2 * range + 1) && word(2 * range) == start
+    };
+    table != 0 && (0..RANGES).any(covers)
 }

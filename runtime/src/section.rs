@@ -42,6 +42,8 @@ pub(crate) struct Section {
     pub changed: Option<usize>,
     /// The instruction that did, or zero.
     culprit: u64,
+    /// For how many more commits the cores count as crowded.
+    pub crowded_for: core::cell::Cell<u32>,
     /// Whether the allocator is being asked about a block that may have been freed.
     pub asking_allocator: bool,
     /// How many real locks `--elide=never` is following.

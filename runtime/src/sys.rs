@@ -58,10 +58,12 @@ pub fn signal_thread(process: u32, thread: u32, signal: u32) -> bool {
         != Err(linux_raw_sys::errno::ESRCH)
 }
 
+/// The rounds of [`pause`] that spin: a few microseconds' worth.
+pub const SPINS: u32 = 256;
+
 /// Spins at first, then lets other threads run: whoever is awaited may need this core.
 #[inline]
 pub fn pause(round: u32) {
-    const SPINS: u32 = 256;
     if round < SPINS {
         core::hint::spin_loop();
     } else {

@@ -33,6 +33,7 @@ const GRAIN: usize = 16;
 const READER_ROUNDS: u32 = 4;
 /// A section that finds a real holder in this many of its turns gives up.
 const WRITER_ROUNDS: u32 = 4;
+const LOSSES_BEFORE_QUEUEING: u64 = 32;
 
 /// What the protocol needs of a finished attempt.
 pub trait Attempt {
@@ -194,16 +195,13 @@ impl CommitOrder {
     }
 
     fn commit_in_turn(&self, attempt: &mut impl Attempt, order: Order, queue: u64) -> Result<(), Abort> {
-        let ticket = self.draw(attempt, queue);
+        // Queueing pays only if there is a long replay to do meanwhile. Otherwise it risks a
+        // convoy, in which each turn waits for a thread that has lost its core.
+        let replays_early = order == Order::Sla && attempt.is_long() && attempt.has_one_lock();
+        let ticket = self.draw(attempt, if replays_early { queue } else { 1 }, queue);
         let served = self.served();
-        let long_wait = ticket - served > u64::from(!attempt.is_long());
-        let replayed_at = attempt.stamp().filter(|_| {
-            order == Order::Sla
-                && long_wait
-                && attempt.has_one_lock()
-                && attempt.replay().is_ok()
-                && self.passes_by(served..ticket, attempt)
-        });
+        let replayed_at = (replays_early && served < ticket).then(|| attempt.stamp()).flatten();
+        let replayed_at = replayed_at.filter(|_| attempt.replay().is_ok() && self.passes_by(served..ticket, attempt));
         self.await_served(ticket, attempt);
         let mut outcome = attempt.take_locks(replayed_at.is_none());
         if outcome.is_ok() && replayed_at.is_some() && attempt.stamp() != replayed_at {
@@ -216,8 +214,12 @@ impl CommitOrder {
         outcome
     }
 
-    fn draw(&self, attempt: &impl Attempt, queue: u64) -> u64 {
+    /// Draws a ticket once fewer than `queue` are outstanding, or `longest` if others keep winning.
+    fn draw(&self, attempt: &impl Attempt, queue: u64, longest: u64) -> u64 {
+        let mut losses = 0;
         loop {
+            let queue = if losses < LOSSES_BEFORE_QUEUEING { queue } else { longest };
+            losses += 1;
             let ticket = self.drawn();
             self.await_served((ticket + 1).saturating_sub(queue), attempt);
             let drawn = &self.tickets.0.drawn;

@@ -62,8 +62,12 @@ impl ReadLog {
 
     /// Every load, oldest first.
     pub fn iter(&self) -> impl Iterator<Item = Read> {
+        self.iter_from(0)
+    }
+
+    fn iter_from(&self, mut next: usize) -> impl Iterator<Item = Read> {
         let log = self.0.filled();
-        let (mut next, mut site) = (0, 0);
+        let mut site = 0;
         core::iter::from_fn(move || {
             loop {
                 let position = next;
@@ -96,38 +100,66 @@ impl ReadLog {
         is_private: impl Fn(&Range<usize>) -> bool,
     ) -> Result<(), Mismatch> {
         let mut rest = self.0.filled().get(positions.clone()).unwrap_or_default();
-        let (near_lock, lock_reach) = (lock.start.wrapping_sub(7), lock.len() + 7);
-        while let Some(entry) = rest.first_chunk::<16>() {
-            let (header, logged) = (word_of(entry), word_of(&entry[VALUE..]));
-            let position = positions.end - rest.len();
-            let agrees = |address: usize, size: usize, logged: u64| {
-                let changed = memory.load(address, size) ^ logged;
-                changed == 0 || only_private_changed(address, changed, &is_private)
+        loop {
+            rest = skip_unchanged(rest, lock, memory);
+            let Some(read) = self.iter_from(positions.end - rest.len()).take(rest.len()).next() else {
+                return Ok(());
             };
-            let address = (header & ADDRESS_MASK) as usize;
-            let mut step = entry_size(8);
-            let holds = match (header >> 56) as u8 {
-                0 if address.wrapping_sub(near_lock) >= lock_reach => agrees(address, 8, logged),
-                SITE_TAG => true,
-                0 => return Err(Mismatch::ReadLock),
-                size if overlap(&span(address, size.into()), lock) => return Err(Mismatch::ReadLock),
-                size @ 1..8 => agrees(address, size.into(), logged),
-                size => {
-                    step = entry_size(size.into());
-                    let (words, _) = rest.get(VALUE..step).unwrap_or_default().as_chunks::<8>();
-                    words.iter().enumerate().all(|(i, word)| agrees(address + 8 * i, 8, u64::from_le_bytes(*word)))
-                }
-            };
-            if !holds {
-                return Err(Mismatch::Changed(position));
+            let entry = self.0.filled().get(read.position..positions.end).unwrap_or_default();
+            let Some((entry, after)) = entry.split_at_checked(entry_size(read.bytes.len())) else { return Ok(()) };
+            if overlap(&read.bytes, lock) {
+                return Err(Mismatch::ReadLock);
             }
-            rest = rest.get(step..).unwrap_or_default();
+            for (address, logged) in read.bytes.clone().step_by(8).zip(entry[VALUE..].as_chunks::<8>().0) {
+                let changed = memory.load(address, read.bytes.len().min(8)) ^ u64::from_le_bytes(*logged);
+                let bytes =
+                    address + changed.trailing_zeros() as usize / 8..address + 8 - changed.leading_zeros() as usize / 8;
+                if changed != 0 && !is_private(&bytes) {
+                    return Err(Mismatch::Changed(read.position));
+                }
+            }
+            rest = after;
         }
-        Ok(())
     }
 }
 
+/// The rest of `log` from the first entry that needs a closer look. Most of a commit is this loop.
 #[inline(never)]
-fn only_private_changed(address: usize, changed: u64, is_private: &impl Fn(&Range<usize>) -> bool) -> bool {
-    is_private(&(address + changed.trailing_zeros() as usize / 8..address + 8 - changed.leading_zeros() as usize / 8))
+fn skip_unchanged<'a>(mut log: &'a [u8], lock: &Range<usize>, memory: &impl Memory) -> &'a [u8] {
+    // A load of `size` bytes misses the lock if its last byte is not in a range this much longer.
+    let (lock_start, lock_length) = (lock.start, lock.len());
+    let misses_lock =
+        |address: usize, size: usize| (address + size - 1).wrapping_sub(lock_start) >= lock_length + size - 1;
+    while let Some((entry, after)) = log.split_first_chunk::<16>() {
+        let (header, logged) = (word_of(entry), word_of(&entry[VALUE..]));
+        if header <= ADDRESS_MASK {
+            if memory.load(header as usize, 8) != logged || !misses_lock(header as usize, 8) {
+                break;
+            }
+            log = after;
+            continue;
+        }
+        let address = (header & ADDRESS_MASK) as usize;
+        let narrow =
+            |size: usize| (memory.load(address, size) == logged && misses_lock(address, size)).then_some(after);
+        let wide = |size: usize| {
+            let (words, after) = log[VALUE..].split_at_checked(size)?;
+            let words = words.as_chunks::<8>().0.iter().enumerate();
+            let changed = words
+                .fold(0, |changed, (i, word)| changed | memory.load(address + 8 * i, 8) ^ u64::from_le_bytes(*word));
+            (changed == 0 && misses_lock(address, size)).then_some(after)
+        };
+        let next = match (header >> 56) as u8 {
+            4 => narrow(4),
+            32 => wide(32),
+            1 => narrow(1),
+            16 => wide(16),
+            2 => narrow(2),
+            SITE_TAG => Some(after),
+            _ => None,
+        };
+        let Some(next) = next else { break };
+        log = next;
+    }
+    log
 }

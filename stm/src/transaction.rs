@@ -9,7 +9,7 @@ use crate::memory::{Memory, PAGE, Tape, aligned_pieces, overlap, span, within, w
 use crate::pages::{Pages, page_of};
 use crate::private::Private;
 use crate::reads::{Mismatch, ReadLog};
-use crate::writes::WriteLog;
+use crate::writes::{WIDEST, WriteLog};
 use core::ops::Range;
 
 /// The bytes below a stack pointer that are taken to belong to its stack. Lazy binding and signal
@@ -26,6 +26,8 @@ pub enum Route {
     Logs,
     /// It crosses the edge of a copy, so only [`Transaction::read`] or `write` can do it.
     Split,
+    /// The write log is full, and the attempt must end.
+    Full,
 }
 
 /// See the module's documentation. All zeroes is a valid value, to be followed by [`Self::open`].
@@ -139,7 +141,9 @@ impl Transaction {
             return if split { Route::Split } else { Route::Logs };
         }
         if self.pages.find(page).is_none() && self.pages.wants_copy(site, page) {
-            self.copy_page(page, writes, memory);
+            if self.copy_page(page, writes, memory).is_err() {
+                return Route::Full;
+            }
         }
         let copy = if writes { self.writable_copy(page, memory) } else { self.pages.find(page) };
         let Some(copy) = copy else { return Route::Logs };
@@ -151,23 +155,25 @@ impl Transaction {
     }
 
     /// Copies `page` if nothing stands in the way, moving its buffered stores into the copy.
-    fn copy_page(&mut self, page: usize, writes: bool, memory: &impl Memory) {
+    fn copy_page(&mut self, page: usize, writes: bool, memory: &impl Memory) -> Result<(), Abort> {
         let whole = span(page, PAGE);
-        let mut buffered =
-            self.writes.iter().map(|(at, data)| span(at, data.len())).filter(|bytes| overlap(bytes, &whole)).peekable();
-        let written = buffered.peek().is_some();
-        let separable = buffered.all(|bytes| within(&bytes, &whole));
-        drop(buffered);
-        if !separable || self.private.touches(&whole) || ((writes || written) && !memory.may_be_private(page)) {
-            return;
+        let buffered = self.writes.iter().map(|(at, data)| span(at, data.len())).filter(|bytes| overlap(bytes, &whole));
+        let extent = buffered.reduce(|all, next| all.start.min(next.start)..all.end.max(next.end));
+        if self.private.touches(&whole) || ((writes || extent.is_some()) && !memory.may_be_private(page)) {
+            return Ok(());
         }
         let copy = self.pages.copy(page, memory);
-        if written {
-            let bytes = self.pages.bytes_mut(copy);
-            self.writes.drop_where(|at, data| {
-                whole.contains(&at).then(|| bytes[at - page..][..data.len()].copy_from_slice(data)).is_some()
-            });
-        }
+        let Some(extent) = extent else { return Ok(()) };
+        // What a store puts beyond the page is buffered again, with its latest value.
+        let beyond = || (extent.start..whole.start).chain(whole.end..extent.end);
+        let mut kept = [0; 2 * WIDEST];
+        beyond().zip(&mut kept).for_each(|(byte, value)| *value = self.writes.lookup(byte, 1).0 as u8);
+        let bytes = self.pages.bytes_mut(copy);
+        self.writes.drop_where(|at, data| {
+            let inside = span(at, data.len()).zip(data).filter(|(byte, _)| whole.contains(byte));
+            inside.map(|(byte, &value)| bytes[byte - page] = value).count() > 0
+        });
+        beyond().zip(kept).try_for_each(|(byte, value)| self.writes.push(byte, &[value]))
     }
 
     /// Notes a block that the section has just allocated.
