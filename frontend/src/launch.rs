@@ -25,6 +25,9 @@ pub fn run(arguments: &Arguments) -> Result<c_int> {
         say(format_args!("{}: not found in PATH; give its path, such as ./{0}", name.display()));
         return Ok(NOT_FOUND);
     };
+    if !program.is_file() || access(&program, AccessFlags::X_OK).is_err() {
+        return Ok(execute(&program, arguments));
+    }
     let outputs = Outputs::open(arguments)?;
     let store = arguments.cache.as_deref().map(cache::Store::open).transpose()?.flatten();
     let options = arguments.options();
@@ -114,13 +117,16 @@ fn become_program(program: &Path, arguments: &Arguments, plan: &Plan) -> c_int {
         say(format_args!("{shown}: cannot execute: it is not an x86-64 program; use a build for this machine"));
         return CANNOT_EXECUTE;
     }
-    if program.is_file() && access(program, AccessFlags::X_OK).is_ok() {
-        let supervised =
-            obstacle(program, &machine).map_or_else(|| supervisor::start(plan), |why| Err(anyhow::anyhow!(why)));
-        if let Err(why) = supervised {
-            say(format_args!("{shown} runs with its real locks: {why:#}"));
-        }
+    let supervised =
+        obstacle(program, &machine).map_or_else(|| supervisor::start(plan), |why| Err(anyhow::anyhow!(why)));
+    if let Err(why) = supervised {
+        say(format_args!("{shown} runs with its real locks: {why:#}"));
     }
+    execute(program, arguments)
+}
+
+/// Calls `execvp`, and if that returns says why and gives the exit status.
+fn execute(program: &Path, arguments: &Arguments) -> c_int {
     let words: Vec<CString> = arguments.command.iter().filter_map(|word| c_string(word)).collect();
     let Err(error) = execvp(&c_string(program.as_os_str()).unwrap_or_default(), &words);
     let cause = match error {
@@ -130,7 +136,7 @@ fn become_program(program: &Path, arguments: &Arguments, plan: &Plan) -> c_int {
         Errno::EACCES => "permission denied; make it executable with chmod +x",
         other => other.desc(),
     };
-    say(format_args!("{shown}: cannot execute: {cause}"));
+    say(format_args!("{}: cannot execute: {cause}", program.display()));
     if error == Errno::ENOENT { NOT_FOUND } else { CANNOT_EXECUTE }
 }
 
