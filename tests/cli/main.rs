@@ -1,9 +1,13 @@
 //! Tests of `sle-run` as a user meets it, one module a topic.
 
+mod cache;
 mod debian;
 mod errors;
+mod full_code_cache;
 mod launcher;
 mod memcached;
+mod pages;
+mod policy;
 mod races;
 mod reports;
 #[path = "../support/mod.rs"]
