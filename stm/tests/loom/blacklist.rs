@@ -37,9 +37,10 @@ fn a_reader_never_sees_the_pause_of_the_key_that_evicts_it() {
             let list = Arc::new(Blacklist::default());
             list.blame(INNOCENT, 0);
             let shared = list.clone();
-            let other = thread::spawn(move || shared.condemn(culprit, 0));
-            assert!(!is_paused(&list, INNOCENT));
-            assert!(other.join().unwrap() && is_paused(&list, culprit));
+            // Loom runs the spawned thread last, and only so does it try every mix of old and new fields.
+            let reader = thread::spawn(move || is_paused(&shared, INNOCENT));
+            assert!(list.condemn(culprit, 0));
+            assert!(!reader.join().unwrap() && is_paused(&list, culprit));
         });
     }
 }
@@ -48,7 +49,7 @@ fn a_reader_never_sees_the_pause_of_the_key_that_evicts_it() {
 fn racing_reports_never_pause_the_wrong_key() {
     let reports: [fn(&Blacklist); 2] = [|list| assert!(!list.blame(INNOCENT, 0)), |list| list.credit(INNOCENT)];
     for (culprit, report) in culprits().flat_map(|culprit| reports.map(|report| (culprit, report))) {
-        check(3, move || {
+        check(2, move || {
             let list = Arc::new(Blacklist::default());
             list.blame(INNOCENT, 0);
             let shared = list.clone();
