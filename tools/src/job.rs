@@ -1,0 +1,210 @@
+//! One case in one column: its command line, and how to run it and check the result.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::case::{Case, Group, Program};
+use crate::column::Column;
+use crate::compile::{self, Locking, Workshop};
+use crate::process::{self, Output, Process};
+use crate::workload::MOST_THREADS;
+use crate::{input, memcached};
+
+const MIB: usize = 1 << 20;
+const ROCKSDB_KEYS: u32 = 100_000;
+/// The total over all threads.
+const ROCKSDB_READS: u32 = 400_000;
+
+/// What every run needs.
+pub struct Runner {
+    pub sle_run: PathBuf,
+    pub workshop: Workshop,
+    pub limit: Duration,
+}
+
+/// What makes a run right, besides a status of zero.
+enum Check {
+    Nothing,
+    Prints(String),
+    /// This program decompresses the output to this file's contents.
+    Restores(&'static str, PathBuf),
+    /// It answers this many memcached clients.
+    Serves(u32),
+}
+
+pub struct Job {
+    /// The options of `sle-run`, unless the program runs natively.
+    options: Option<Vec<&'static str>>,
+    program: PathBuf,
+    arguments: Vec<OsString>,
+    check: Check,
+    follows_memory: bool,
+}
+
+pub struct Sample {
+    pub seconds: f64,
+    pub memory: Option<Memory>,
+}
+
+/// Peak resident sizes. Pages that the two processes share count in both.
+#[derive(Clone, Copy, serde::Serialize)]
+pub struct Memory {
+    pub program_kib: u64,
+    pub supervisor_kib: u64,
+}
+
+/// The command of an installed program, and its Debian package.
+fn origin(program: Program) -> Option<(&'static str, &'static str)> {
+    match program {
+        Program::Built(_) => None,
+        Program::Pigz => Some(("pigz", "pigz")),
+        Program::Xz => Some(("xz", "xz-utils")),
+        Program::KyotoCabinet => Some(("kcprototest", "kyotocabinet-utils")),
+        Program::RocksDb => Some(("db_bench", "rocksdb-tools")),
+        Program::Memcached => Some(("memcached", "memcached")),
+        Program::True => Some(("true", "coreutils")),
+    }
+}
+
+fn locate(command: &str) -> Option<PathBuf> {
+    let found = env::split_paths(&env::var_os("PATH")?).map(|folder| folder.join(command)).find(|path| path.is_file());
+    std::path::absolute(found?).ok()
+}
+
+/// Why a case cannot run here, if it cannot.
+pub fn obstacle(case: &Case) -> Option<String> {
+    let missing = match case.program {
+        Program::Built(_) if case.threads > MOST_THREADS => {
+            return Some(format!("it takes at most {MOST_THREADS} threads"));
+        }
+        Program::Built(workload) => workload.library.filter(|&it| !compile::has_library(it)).map(|it| it.package),
+        installed => origin(installed).filter(|(command, _)| locate(command).is_none()).map(|(_, package)| package),
+    };
+    missing.map(|package| format!("it needs the Debian package {package}"))
+}
+
+fn applies(case: &Case, column: Column) -> bool {
+    match (column, case.program) {
+        (Column::OneThread, _) if case.threads == 1 => false,
+        (Column::OneThread, Program::Built(workload)) => !workload.paired,
+        // Their total of work grows with their threads.
+        (Column::OneThread, Program::KyotoCabinet | Program::RocksDb) => false,
+        (Column::Libitm, Program::Built(workload)) => !workload.to_transactions.is_empty(),
+        _ => true,
+    }
+}
+
+fn words(line: &str) -> Vec<OsString> {
+    line.split(' ').map(OsString::from).collect()
+}
+
+fn compression(command: &'static str, options: &str, bytes: usize, folder: &Path) -> Result<(Vec<OsString>, Check)> {
+    let plain = folder.join(format!("{command}-input"));
+    if !plain.exists() {
+        fs::write(&plain, input::text(bytes))?;
+    }
+    Ok(([words(options), vec![plain.clone().into()]].concat(), Check::Restores(command, plain)))
+}
+
+fn invocation(case: &Case, threads: u32, folder: &Path) -> Result<(Vec<OsString>, Check)> {
+    Ok(match case.program {
+        Program::Built(workload) => (words(&workload.arguments(threads).join(" ")), Check::Prints("ok\n".into())),
+        Program::Pigz => compression("pigz", &format!("-p {threads} -c"), 48 * MIB, folder)?,
+        // Small blocks give every thread something to do.
+        Program::Xz => compression("xz", &format!("-T {threads} -3 --block-size=512KiB -c"), 8 * MIB, folder)?,
+        Program::KyotoCabinet => (words(&format!("order -th {threads} -rnd 200000")), Check::Prints("\nok\n".into())),
+        Program::RocksDb => {
+            let reads = ROCKSDB_READS.div_ceil(threads);
+            let line = format!(
+                "--benchmarks=fillseq,readrandom --threads={threads} --num={ROCKSDB_KEYS} \
+                 --reads={reads} --compression_type=none --disable_wal --seed=1 --db=database"
+            );
+            (words(&line), Check::Prints(format!("({reads} of {reads} found)")))
+        }
+        Program::Memcached => {
+            (words(&format!("{} --threads={threads}", memcached::ARGUMENTS.join(" "))), Check::Serves(2 * case.threads))
+        }
+        Program::True => (Vec::new(), Check::Nothing),
+    })
+}
+
+impl Job {
+    /// Builds what the job needs. There is no job if the column does not apply to the case.
+    pub fn prepare(case: &Case, column: Column, workshop: &Workshop) -> Result<Option<Self>> {
+        if !applies(case, column) {
+            return Ok(None);
+        }
+        let program = match (case.program, column) {
+            (Program::Built(workload), Column::Spin) => workshop.build(&workload, Locking::Spin)?,
+            (Program::Built(workload), Column::Libitm) => workshop.build(&workload, Locking::Transactions)?,
+            (Program::Built(workload), _) => workshop.build(&workload, Locking::Unchanged)?,
+            (installed, _) => origin(installed).and_then(|(command, _)| locate(command)).context("not installed")?,
+        };
+        let threads = if column == Column::OneThread { 1 } else { case.threads };
+        let (arguments, check) = invocation(case, threads, workshop.path())?;
+        let options = match column {
+            Column::Never => Some(vec!["--elide=never"]),
+            Column::SleRun => Some(case.option().into_iter().collect()),
+            _ => None,
+        };
+        Ok(Some(Self { options, program, arguments, check, follows_memory: case.group == Group::Memory }))
+    }
+
+    pub fn measure(&self, runner: &Runner) -> Result<Sample> {
+        let outcome = self.run(runner, None);
+        let supervisor_kib = process::reap_orphans();
+        let (output, peak) = outcome?;
+        // Such a notice means that the program ran natively, or not as it was asked to.
+        ensure!(!output.stderr.contains("sle-run: "), "{}", output.stderr.trim_end());
+        let memory = peak.map(|program_kib| Memory { program_kib, supervisor_kib });
+        Ok(Sample { seconds: output.elapsed.as_secs_f64(), memory })
+    }
+
+    /// What `--stats` says about one run.
+    pub fn explain(&self, runner: &Runner) -> Result<String> {
+        let outcome = self.run(runner, Some("--stats"));
+        process::reap_orphans();
+        let stderr = outcome?.0.stderr;
+        Ok(stderr[stderr.find("sle-run: ").context("there were no statistics")?..].to_owned())
+    }
+
+    fn run(&self, runner: &Runner, extra_option: Option<&str>) -> Result<(Output, Option<u64>)> {
+        let folder = tempfile::tempdir_in(runner.workshop.path())?;
+        let mut command = Command::new(if self.options.is_some() { &runner.sle_run } else { &self.program });
+        if let Some(options) = &self.options {
+            command.args(options).args(extra_option).arg(&self.program);
+        }
+        // Cargo's library path would slow every start-up.
+        command.args(&self.arguments).current_dir(&folder).env_remove("SLE_RUN_LOG").env_remove("LD_LIBRARY_PATH");
+        if let Check::Serves(clients) = self.check {
+            return Ok((memcached::serve(&mut command, clients, folder.path(), runner.limit)?, None));
+        }
+        let mut process = Process::start(&mut command, runner.limit)?;
+        let peak = if self.follows_memory { process.follow_memory() } else { None };
+        let output = process.finish()?;
+        self.verify(&output.stdout, folder.path(), runner.limit)?;
+        Ok((output, peak))
+    }
+
+    fn verify(&self, stdout: &[u8], folder: &Path, limit: Duration) -> Result<()> {
+        match &self.check {
+            Check::Nothing | Check::Serves(_) => {}
+            Check::Prints(expected) => {
+                let text = String::from_utf8_lossy(stdout);
+                ensure!(text.contains(expected), "it did not print {expected:?}, but:\n{}", text.trim_end());
+            }
+            Check::Restores(decompressor, plain) => {
+                let packed = folder.join("packed");
+                fs::write(&packed, stdout)?;
+                let restored = Process::run(Command::new(decompressor).arg("-dc").arg(packed), limit)?;
+                ensure!(restored.stdout == fs::read(plain)?, "its output does not decompress to its input");
+            }
+        }
+        Ok(())
+    }
+}

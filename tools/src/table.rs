@@ -1,0 +1,107 @@
+//! The results as Markdown.
+
+use crate::case::Group;
+use crate::column::Column;
+use crate::job::{Memory, Runner};
+use crate::rounds::{Row, columns_of, groups};
+
+const DASH: &str = "–";
+
+pub fn markdown(rows: &[Row], machine: &str, rounds: u32) -> String {
+    let mut text = format!(
+        "{machine}. Interleaved rounds: {rounds}. Times are whole-process medians ± half the range.\n\
+         Speed-ups (×) are over native at the case's thread count.\n"
+    );
+    for rows in groups(rows) {
+        let group = rows[0].case.group;
+        text += &format!("\n### {}\n\n", group.title());
+        text += &match group {
+            Group::StartUp => table(&["native", "sle-run", "added"], rows, start_up),
+            Group::Memory => table(&["native", "sle-run", "added", "supervisor", "added in all"], rows, memory),
+            _ => {
+                let columns = columns_of(rows);
+                let titles: Vec<&str> = columns.iter().map(|column| column.title()).collect();
+                table(&titles, rows, |row| columns.iter().map(|&column| speed(row, column)).collect())
+            }
+        };
+        for row in rows {
+            text.extend(row.skipped.iter().map(|why| format!("\n`{}` was skipped: {why}.\n", row.case.name())));
+        }
+    }
+    text
+}
+
+/// Runs each timed case once more, with `--stats`.
+pub fn explanations(rows: &[Row], runner: &Runner) -> String {
+    let explanation = |row: &Row| {
+        let job = &row.cell(Column::SleRun)?.job;
+        eprintln!("explaining {}", row.case.path());
+        let stats = job.explain(runner).unwrap_or_else(|error| format!("failed: {error:#}"));
+        Some(format!("\n### `--stats` for {}\n\n```text\n{}\n```\n", label(row), stats.trim_end()))
+    };
+    rows.iter().filter(|row| row.case.group.reports_speed_up()).filter_map(explanation).collect()
+}
+
+fn label(row: &Row) -> String {
+    let option = row.case.option().map(|option| format!(" with `{option}`"));
+    format!("`{}`{}", row.case.name(), option.unwrap_or_default())
+}
+
+fn table(titles: &[&str], rows: &[Row], cells: impl Fn(&Row) -> Vec<String>) -> String {
+    let mut lines = vec![["case"].iter().chain(titles).map(|&title| title.to_owned()).collect::<Vec<_>>()];
+    lines.extend(rows.iter().filter(|row| row.skipped.is_none()).map(|row| [vec![label(row)], cells(row)].concat()));
+    if lines.len() == 1 {
+        return String::new();
+    }
+    let width = |at: usize| lines.iter().map(|line| line[at].chars().count()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..=titles.len()).map(width).collect();
+    let rule = |(at, width): (usize, &usize)| "-".repeat(width - 1) + if at == 0 { "-" } else { ":" };
+    lines.insert(1, widths.iter().enumerate().map(rule).collect());
+    let padded = |(at, cell): (usize, &String)| match widths[at] {
+        width if at == 0 => format!("| {cell:<width$} "),
+        width => format!("| {cell:>width$} "),
+    };
+    lines.iter().map(|line| line.iter().enumerate().map(padded).collect::<String>() + "|\n").collect()
+}
+
+fn or_absent(text: Option<String>, row: &Row, column: Column) -> String {
+    let failed = row.cell(column).is_some_and(|cell| cell.failure.is_some());
+    text.unwrap_or_else(|| if failed { "failed" } else { DASH }.to_owned())
+}
+
+fn speed(row: &Row, column: Column) -> String {
+    let ratio = match (column, row.speed_up(column)) {
+        (Column::Native, _) | (_, None) => String::new(),
+        (Column::SleRun, Some(ratio)) => format!(", **{:.2}×**", ratio.median),
+        (_, Some(ratio)) => format!(", {:.2}×", ratio.median),
+    };
+    or_absent(
+        row.seconds(column).map(|time| format!("{:.2} s ±{:.0}%{ratio}", time.median, time.spread())),
+        row,
+        column,
+    )
+}
+
+fn start_up(row: &Row) -> Vec<String> {
+    let shown = |column| {
+        let text = row.seconds(column).map(|time| format!("{:.1} ms ±{:.0}%", time.median * 1e3, time.spread()));
+        or_absent(text, row, column)
+    };
+    let both = row.seconds(Column::Native).zip(row.seconds(Column::SleRun));
+    let added = both.map(|(native, ours)| format!("**{:.1} ms**", (ours.median - native.median) * 1e3));
+    vec![shown(Column::Native), shown(Column::SleRun), or_absent(added, row, Column::SleRun)]
+}
+
+fn memory(row: &Row) -> Vec<String> {
+    let mebibytes = |column, part: fn(Memory) -> u64| {
+        Some(row.summary(column, |sample| Some(part(sample.memory?) as f64 / 1024.0))?.median)
+    };
+    let [native, ours] = [Column::Native, Column::SleRun].map(|column| mebibytes(column, |peak| peak.program_kib));
+    let supervisor = mebibytes(Column::SleRun, |peak| peak.supervisor_kib);
+    let added = native.zip(ours).map(|(native, ours)| ours - native);
+    let in_all = added.zip(supervisor).map(|(added, supervisor)| added + supervisor);
+    let shown = |size: Option<f64>, column| or_absent(size.map(|size| format!("{size:.1} MiB")), row, column);
+    let mut cells = vec![shown(native, Column::Native)];
+    cells.extend([ours, added, supervisor, in_all].map(|size| shown(size, Column::SleRun)));
+    cells
+}
