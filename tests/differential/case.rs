@@ -100,6 +100,11 @@ impl Case {
             (GENERAL + 8 * Register::RSP.number() as u64, STACK_POINTER),
         ];
         self.patches.extend(controls.map(|(offset, value)| (BEFORE + offset, value.to_string())));
+        if self.path == Path::Edge && self.instruction.has_op_mask() {
+            // At most the first lane, so that the inaccessible ones are usually masked off.
+            let mask = BEFORE + MASKS + 8 * self.instruction.op_mask().number() as u64;
+            self.patches.push((mask, rng.u8(..2).to_string()));
+        }
     }
 
     /// A word that the instruction cannot do without: (address, assembly expression).
