@@ -8,6 +8,7 @@ use iced_x86::Register;
 use sle_dbt::StringOp;
 use sle_stm::abort::Abort;
 use sle_stm::memory::{Memory, span};
+use sle_stm::pages::page_of;
 use sle_stm::transaction::{Route, STACK_SLACK};
 
 /// A barrier's request. The address, if there is one, is in the context.
@@ -122,9 +123,15 @@ fn store(thread: &mut Thread, address: usize, size: usize, masked: bool) -> Resu
         outcome = thread.transaction.write(address.wrapping_add(at), &zeroes[at..at + run], &AppMemory);
         at += run + 1;
     }
+    // Some masked stores fault on a page that they do not write, and no commit would probe that.
+    for end in [address, address.wrapping_add(size - 1)].into_iter().filter(|_| masked) {
+        if !(0..size).any(|i| zeroes[i] == ones[i] && page_of(address.wrapping_add(i)) == page_of(end)) {
+            AppMemory.probe(end);
+        }
+    }
     zeroes.fill(0);
     ones.fill(0xff);
-    outcome
+    if AppMemory.faulted() { Err(Abort::Fault) } else { outcome }
 }
 
 fn grow_stack(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {

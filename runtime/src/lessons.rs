@@ -29,9 +29,8 @@ pub fn record(address: u64, lesson: Lesson, detail: u8) {
 fn recalled(lesson: Lesson) -> impl Iterator<Item = (u64, u8)> {
     let start = &start::setup().start;
     let hints = core::ptr::with_exposed_provenance::<Hint>(start.hints as usize);
-    // SAFETY: the frontend wrote that many hints there, and they never change.
-    let hints =
-        if hints.is_null() { &[] } else { unsafe { core::slice::from_raw_parts(hints, start.hint_count as usize) } };
+    // SAFETY: the frontend wrote that many hints just behind the image, and they never change.
+    let hints = unsafe { core::slice::from_raw_parts(hints, start.hint_count as usize) };
     let relevant = hints.iter().filter(move |hint| hint.lesson == lesson);
     relevant.filter_map(|hint| Some((modules::address_in(hint.module, hint.offset.into())?, hint.detail)))
 }

@@ -31,8 +31,8 @@ const CONTENTIONS: u64 = 12;
 const CONTENTION_SPAN: u64 = 100 * MILLISECOND;
 const FIRST_SPELL: u64 = 40 * MILLISECOND;
 const DOUBLINGS: u64 = 6;
-/// An elided lock is tried again early after this many windows in a row slower than the real lock.
-const SLOW_WINDOWS: u64 = 3;
+/// An elided lock is tried again early after this many windows in a row at an unexpected pace.
+const ODD_WINDOWS: u64 = 3;
 /// A stripe that has heard nothing for this long may follow another lock.
 const ABANDONED: u64 = 1000 * MILLISECOND;
 const LARGEST_BATCH: u32 = 64;
@@ -123,8 +123,10 @@ struct Experiment {
     window_start: Field,
     spell_end: Field,
     locked_pace: Field,
+    /// The pace at which elision won.
+    elided_pace: Field,
     learning: Field,
-    slow_windows: Field,
+    odd_windows: Field,
     wins: Field,
     losses: Field,
 }
@@ -231,7 +233,7 @@ impl Policy {
         let next = if followed == lock {
             let sections = experiment.sections.fetch_add(count, Ordering::Relaxed) + count;
             experiment.step(stage, sections, elapsed, now, world)
-        } else if stage == Stage::Quiet || (elapsed > ABANDONED && now > experiment.spell_end.get()) {
+        } else if followed == 0 || experiment.has_lapsed(stage, elapsed, now) {
             experiment.wins.set(0);
             experiment.losses.set(0);
             Some(Stage::Quiet)
@@ -262,6 +264,15 @@ impl Policy {
 }
 
 impl Experiment {
+    /// Whether the stripe may turn to another lock.
+    fn has_lapsed(&self, stage: Stage, elapsed: u64, now: u64) -> bool {
+        if stage == Stage::Quiet {
+            elapsed > CONTENTION_SPAN
+        } else {
+            elapsed > ABANDONED && now > self.spell_end.get()
+        }
+    }
+
     /// The stage in which a new window starts, if the current window is over.
     fn step(&self, stage: Stage, sections: u64, elapsed: u64, now: u64, world: &impl Surroundings) -> Option<Stage> {
         let pace = elapsed.saturating_mul(16) / sections.max(1);
@@ -295,8 +306,10 @@ impl Experiment {
             }
             Stage::Trial => Some(self.judge(pace, now, world)),
             Stage::Eliding => {
-                self.slow_windows.set(if pace > self.locked_pace.get() { self.slow_windows.get() + 1 } else { 0 });
-                let over = now >= self.spell_end.get() || self.slow_windows.get() >= SLOW_WINDOWS;
+                // A much quicker pace means other sections, which the real lock may suit better.
+                let odd = pace > self.locked_pace.get() || pace < self.elided_pace.get() / 2;
+                self.odd_windows.set(if odd { self.odd_windows.get() + 1 } else { 0 });
+                let over = now >= self.spell_end.get() || self.odd_windows.get() >= ODD_WINDOWS;
                 Some(if over { Stage::Baseline } else { Stage::Eliding })
             }
         }
@@ -305,6 +318,7 @@ impl Experiment {
     /// Elision must win by an eighth, since counting also slows the real lock a little.
     fn judge(&self, elided_pace: u64, now: u64, world: &impl Surroundings) -> Stage {
         let locked_pace = self.locked_pace.get();
+        self.elided_pace.set(elided_pace);
         let elide = elided_pace.saturating_add(elided_pace / 8) < locked_pace;
         world.decided(Verdict { elide, locked_pace, elided_pace });
         // One bad window after a run of wins is more often noise than a new phase: look again now.
@@ -319,7 +333,7 @@ impl Experiment {
         let (streak, broken) = if elide { (&self.wins, &self.losses) } else { (&self.losses, &self.wins) };
         broken.set(0);
         streak.set(streak.get() + weight);
-        self.slow_windows.set(0);
+        self.odd_windows.set(0);
         self.spell_end.set(now + (FIRST_SPELL << (streak.get() - 1).min(DOUBLINGS)));
         if elide { Stage::Eliding } else { Stage::Resting }
     }

@@ -140,10 +140,9 @@ impl Transaction {
             let split = self.pages.find(page).or(self.pages.find(last)).is_some();
             return if split { Route::Split } else { Route::Logs };
         }
-        if self.pages.find(page).is_none() && self.pages.wants_copy(site, page) {
-            if self.copy_page(page, writes, memory).is_err() {
-                return Route::Full;
-            }
+        let wanted = self.pages.find(page).is_none() && self.pages.wants_copy(site, page);
+        if wanted && self.copy_page(page, writes, memory).is_err() {
+            return Route::Full;
         }
         let copy = if writes { self.writable_copy(page, memory) } else { self.pages.find(page) };
         let Some(copy) = copy else { return Route::Logs };

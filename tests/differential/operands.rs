@@ -216,7 +216,11 @@ impl<'a> Draft<'a> {
             }
         };
         self.instruction.set_memory_base(base);
-        self.instruction.set_memory_displacement64(if narrow { (displacement as u32).into() } else { displacement as u64 });
+        self.instruction.set_memory_displacement64(if narrow {
+            (displacement as u32).into()
+        } else {
+            displacement as u64
+        });
         self.instruction.set_memory_displ_size(match base {
             _ if base == ip || base == Register::None => first.size() as u32,
             _ => (displacement != 0).into(),
@@ -263,7 +267,9 @@ impl<'a> Draft<'a> {
         match instruction.mnemonic() {
             _ if instruction.is_string_instruction() => self.set(Register::RCX, small),
             // Only the x87, SSE and AVX components.
-            _ if instruction.is_save_restore_instruction() => self.set(Register::RAX, 7).and(self.set(Register::RDX, 0)),
+            _ if instruction.is_save_restore_instruction() => {
+                self.set(Register::RAX, 7).and(self.set(Register::RDX, 0))
+            }
             M::Bt | M::Bts | M::Btr | M::Btc if instruction.op1_kind() == OpKind::Register => {
                 let bit = self.rng.i64(-200..200);
                 self.set(instruction.op1_register(), bit as u64)
