@@ -42,7 +42,7 @@ pub fn warm_up(engine: &Engine) {
         engine.blacklist.condemn(Key::whole_site(site), sys::now());
     }
     for (pc, variant) in recalled(Lesson::Trace).filter(|&(_, variant)| variant <= crate::barriers::PAGED) {
-        translation::get(engine, Origin { pc: AppAddr(pc), variant });
+        let _ = translation::get(engine, Origin { pc: AppAddr(pc), variant });
     }
 }
 
@@ -62,6 +62,10 @@ pub struct World<'a> {
 impl Surroundings for World<'_> {
     fn now(&self) -> u64 {
         sys::now()
+    }
+
+    fn core(&self) -> u32 {
+        sys::core()
     }
 
     fn learning(&self) -> u64 {

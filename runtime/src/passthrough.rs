@@ -56,7 +56,7 @@ fn follow(thread: &mut Thread, engine: &Engine, mut pc: AppAddr, mut depth: u32)
     AppMemory.reset();
     thread.prepare(engine);
     thread.context.fs_base = sys::segment_bases().0 as u64;
-    'enter: while let Some(code) = translation::get(engine, Origin { pc, variant: 0 }).filter(|_| depth > 0) {
+    'enter: while let Some(code) = translation::get(engine, Origin { pc, variant: 0 }).ok().filter(|_| depth > 0) {
         thread.context.resume_at(code);
         loop {
             thread.context.budget.store(i32::MAX, Ordering::Relaxed);
@@ -68,7 +68,7 @@ fn follow(thread: &mut Thread, engine: &Engine, mut pc: AppAddr, mut depth: u32)
             let context = &mut thread.context;
             pc = AppAddr(context.address);
             match exit {
-                Exit::Unlinked(variant, branch) if translation::link(engine, context, variant, branch) => {}
+                Exit::Unlinked(variant, branch) if translation::link(engine, context, variant, branch).is_ok() => {}
                 Exit::Called(_) => {}
                 Exit::Intercepted(_, index) => match hooks::get(index).role() {
                     Role::Release(_) => {

@@ -264,7 +264,7 @@ fn explain(thread: &mut Thread, engine: &Engine, reason: Abort) -> Abort {
 /// Runs translated code up to the last unlock, and returns where that call returns to.
 #[inline]
 fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppAddr, Abort> {
-    thread.context.resume_at(translation::get(engine, start).ok_or(Abort::RuntimeFailure)?);
+    thread.context.resume_at(translation::get(engine, start)?);
     loop {
         thread.context.cursor = thread.transaction.reads.0.cursor() as u64;
         // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
@@ -278,7 +278,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                     return Ok(back);
                 }
                 let variant = if variant == CLEAN && !thread.transaction.writes.is_unused() { DIRTY } else { variant };
-                let code = translation::get(engine, Origin { pc: back, variant }).ok_or(Abort::RuntimeFailure)?;
+                let code = translation::get(engine, Origin { pc: back, variant })?;
                 thread.context.resume_at(code);
             }
             Exit::Called(number) => HostCall::from_number(number).serve(thread, engine)?,
@@ -287,9 +287,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                 if branch.is_none() && engine.cache.find(Cache::wanted(&thread.context, variant, branch)).is_none() {
                     Committer::new(thread, engine).check_consistent()?;
                 }
-                translation::link(engine, &mut thread.context, variant, branch)
-                    .then_some(())
-                    .ok_or(Abort::RuntimeFailure)?;
+                translation::link(engine, &mut thread.context, variant, branch)?;
             }
             Exit::Refused(hazard) => {
                 thread.section.culprit = pc;

@@ -151,6 +151,14 @@ pub fn now() -> u64 {
     unsafe { core::arch::x86_64::_rdtsc() }
 }
 
+/// The core that this thread is on, which Linux keeps in the low bits of `rdtscp`'s second result.
+pub fn core() -> u32 {
+    let mut extra = 0;
+    // SAFETY: every processor that has FSGSBASE has the instruction.
+    unsafe { core::arch::x86_64::__rdtscp(&mut extra) };
+    extra & 0xfff
+}
+
 /// The bases of `%fs` and `%gs`. The frontend has checked that the kernel allows reading them.
 #[inline]
 pub fn segment_bases() -> (usize, usize) {

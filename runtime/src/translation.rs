@@ -5,6 +5,7 @@ use crate::engine::Engine;
 use crate::{hooks, modules, report, start, sys};
 use sle_abi::setup::Elide;
 use sle_dbt::{AppAddr, Cache, CacheAddr, CacheFull, Context, InPlace, Origin, Program, Tool};
+use sle_stm::abort::Abort;
 
 /// How long to wait for another thread's translation, in rounds of [`sys::pause`].
 const PATIENCE: u32 = 4000;
@@ -27,29 +28,29 @@ impl Program for Process {
     }
 }
 
-/// The translation of `origin`, made now if need be. There is none if the cache is full.
+/// The translation of `origin`, made now if need be.
 #[inline]
-pub fn get(engine: &Engine, origin: Origin) -> Option<CacheAddr> {
-    engine.cache.find(origin).or_else(|| make(engine, origin))
+pub fn get(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
+    engine.cache.find(origin).map_or_else(|| make(engine, origin), Ok)
 }
 
 #[cold]
-fn make(engine: &Engine, origin: Origin) -> Option<CacheAddr> {
+fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
     let tool: &dyn Tool = if start::options().elide == Elide::Never { &InPlace } else { &Barriers };
     for round in (0..PATIENCE).take_while(|_| !crate::engine::has_failed()) {
         match engine.cache.translate(origin, &Process, tool, |listing| report::fragment(&listing, &Process)) {
             Err(CacheFull::Busy) => sys::pause(round),
-            outcome => return outcome.ok(),
+            outcome => return outcome.map_err(|_| Abort::RuntimeFailure),
         }
     }
-    None
+    Err(Abort::LockBusy)
 }
 
-/// Deals with [`sle_dbt::Exit::Unlinked`], and says whether the thread can be resumed.
-pub fn link(engine: &Engine, context: &mut Context, variant: u8, branch: Option<u32>) -> bool {
+/// Deals with [`sle_dbt::Exit::Unlinked`], so that the thread can be resumed.
+pub fn link(engine: &Engine, context: &mut Context, variant: u8, branch: Option<u32>) -> Result<(), Abort> {
     let origin = Cache::wanted(context, variant, branch);
-    let Some(code) = get(engine, origin) else { return false };
+    let code = get(engine, origin)?;
     engine.cache.link(context, origin, branch);
     context.resume_at(code);
-    true
+    Ok(())
 }

@@ -29,6 +29,7 @@ const WINDOW_SECTIONS: u64 = 48;
 /// This many contended acquisitions within [`CONTENTION_SPAN`] start an experiment.
 const CONTENTIONS: u64 = 12;
 const CONTENTION_SPAN: u64 = 100 * MILLISECOND;
+const LONGEST_WARM_UP: u64 = 16 * MILLISECOND;
 const FIRST_SPELL: u64 = 40 * MILLISECOND;
 const DOUBLINGS: u64 = 6;
 /// An elided lock is tried again early after this many windows in a row at an unexpected pace.
@@ -96,6 +97,8 @@ pub struct Verdict {
 pub trait Surroundings {
     /// The time.
     fn now(&self) -> u64;
+    /// The number of the core that this thread is on.
+    fn core(&self) -> u32;
     /// A number that changes while the engine is still learning the program's code.
     fn learning(&self) -> u64;
     /// What an earlier run found for this lock: whether elision won.
@@ -120,6 +123,8 @@ impl Field {
 struct Experiment {
     sections: AtomicU64,
     stepping: AtomicBool,
+    /// A bit for each core that has reported in this window.
+    cores: Field,
     window_start: Field,
     spell_end: Field,
     locked_pace: Field,
@@ -231,6 +236,7 @@ impl Policy {
         let (followed, stage) = split(current.load(Ordering::Relaxed));
         let elapsed = now.saturating_sub(experiment.window_start.get());
         let next = if followed == lock {
+            experiment.cores.set(experiment.cores.get() | 1 << (world.core() % 64));
             let sections = experiment.sections.fetch_add(count, Ordering::Relaxed) + count;
             experiment.step(stage, sections, elapsed, now, world)
         } else if followed == 0 || experiment.has_lapsed(stage, elapsed, now) {
@@ -243,6 +249,7 @@ impl Policy {
         if let Some(next) = next {
             experiment.sections.store(0, Ordering::Relaxed);
             experiment.window_start.set(now);
+            experiment.cores.set(0);
             if (followed, stage) != (lock, next) {
                 self.set_gate(index, next.gate());
                 current.store(subject(lock, next), Ordering::Release);
@@ -290,7 +297,9 @@ impl Experiment {
             Stage::WarmUp if elapsed < WINDOW / 8 => None,
             Stage::WarmUp => {
                 let settled = self.learning.0.swap(world.learning(), Ordering::Relaxed) == world.learning();
-                Some(if settled || now >= self.spell_end.get() { Stage::Trial } else { Stage::WarmUp })
+                // Threads that slept on the real lock tend to share a core until they are rebalanced.
+                let spread = self.cores.get().count_ones() > 1;
+                Some(if (settled && spread) || now >= self.spell_end.get() { Stage::Trial } else { Stage::WarmUp })
             }
             // A trial that is going very badly need not run its course.
             Stage::Trial
@@ -301,7 +310,7 @@ impl Experiment {
             _ if elapsed < WINDOW || sections < WINDOW_SECTIONS => None,
             Stage::Baseline => {
                 self.locked_pace.set(pace);
-                self.spell_end.set(now + 4 * WINDOW);
+                self.spell_end.set(now + LONGEST_WARM_UP);
                 Some(Stage::WarmUp)
             }
             Stage::Trial => Some(self.judge(pace, now, world)),
@@ -321,20 +330,20 @@ impl Experiment {
         self.elided_pace.set(elided_pace);
         let elide = elided_pace.saturating_add(elided_pace / 8) < locked_pace;
         world.decided(Verdict { elide, locked_pace, elided_pace });
-        // One bad window after a run of wins is more often noise than a new phase: look again now.
-        if !elide && self.wins.get() > 0 {
-            self.wins.set(0);
+        // An upset is more often noise than a new phase: it weakens the holder, and is checked at once.
+        let holder = if elide { &self.losses } else { &self.wins };
+        if holder.get() > 0 {
+            holder.set(holder.get() / 2);
             return Stage::Baseline;
         }
         self.start_spell(elide, 1, now)
     }
 
     fn start_spell(&self, elide: bool, weight: u64, now: u64) -> Stage {
-        let (streak, broken) = if elide { (&self.wins, &self.losses) } else { (&self.losses, &self.wins) };
-        broken.set(0);
-        streak.set(streak.get() + weight);
+        let streak = if elide { &self.wins } else { &self.losses };
+        streak.set((streak.get() + weight).min(DOUBLINGS + 1));
         self.odd_windows.set(0);
-        self.spell_end.set(now + (FIRST_SPELL << (streak.get() - 1).min(DOUBLINGS)));
+        self.spell_end.set(now + (FIRST_SPELL << (streak.get() - 1)));
         if elide { Stage::Eliding } else { Stage::Resting }
     }
 }

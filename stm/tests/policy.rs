@@ -3,7 +3,7 @@
 
 mod support;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use sle_stm::policy::{Policy, Surroundings, Tally, Verdict, stripe_of};
 use support::{in_time, zeroed};
@@ -24,6 +24,8 @@ const LOCK_WINS: Phase = Phase { contended: true, locked: 8000, elided: 12_000 }
 
 #[derive(Default)]
 struct World {
+    /// Reports come from two cores in turn.
+    reports: Cell<u32>,
     now: u64,
     precedent: Option<bool>,
     /// Each verdict with its time.
@@ -33,6 +35,10 @@ struct World {
 impl Surroundings for World {
     fn now(&self) -> u64 {
         self.now
+    }
+
+    fn core(&self) -> u32 {
+        self.reports.replace(self.reports.get() + 1) % 2
     }
 
     fn learning(&self) -> u64 {
