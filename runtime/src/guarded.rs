@@ -175,7 +175,7 @@ impl Memory for AppMemory {
         equal == 0xffff
     }
 
-    fn store_changes(&self, address: usize, old: &[u8; PAGE], new: &[u8; PAGE]) {
+    fn store_changes(&self, address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]) {
         if crate::start::has_avx512() {
             // SAFETY: the page has been probed. A commit happens at a call, where these vector
             // and mask registers are dead, and the runtime's own code never uses them.
@@ -184,6 +184,7 @@ impl Memory for AppMemory {
                     "2: vmovdqu64 zmm31, [{new} + {i}]",
                     "vpcmpneqb k1, zmm31, [{old} + {i}]",
                     "vmovdqu8 [{page} + {i}] {{k1}}, zmm31",
+                    "vmovdqu64 [{old} + {i}], zmm31",
                     "sub {i}, 64; jae 2b",
                     page = in(reg) address, old = in(reg) old, new = in(reg) new, i = inout(reg) PAGE - 64 => _,
                     options(nostack),
@@ -198,6 +199,7 @@ impl Memory for AppMemory {
                 changed &= !(0xff << (8 * byte));
             }
         }
+        *old = *new;
     }
 
     fn may_be_private(&self, page: usize) -> bool {

@@ -18,8 +18,9 @@ pub trait Memory {
     fn load_page(&self, address: usize, page: &mut [u8; PAGE]);
     /// Whether a whole page holds just these bytes.
     fn page_equals(&self, address: usize, page: &[u8; PAGE]) -> bool;
-    /// Writes to a page the bytes in which `new` differs from `old`, and no others.
-    fn store_changes(&self, address: usize, old: &[u8; PAGE], new: &[u8; PAGE]);
+    /// Writes to a page the bytes in which `new` differs from `old`, and no others. Then `old`
+    /// becomes `new`.
+    fn store_changes(&self, address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]);
     /// Whether stores to this page may be published without their order and width.
     fn may_be_private(&self, page: usize) -> bool;
 }

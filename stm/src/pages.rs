@@ -10,6 +10,8 @@
 //! | private | loads and stores use the copy; the stores lose their order and width |
 //! | shared | the page once changed under a copy, so this thread logs its accesses |
 //!
+//! A private page's copy is kept for the next section, until it once proves out of date.
+//!
 //! Each instruction has a [`Site`] that remembers the copy it used last, which translated code
 //! tests inline. A site that keeps moving between pages stops asking for copies.
 
@@ -19,7 +21,7 @@ use core::mem::offset_of;
 use core::ops::Range;
 
 /// The most pages that one attempt copies.
-const COPIES: usize = 32;
+const COPIES: usize = u32::BITS as usize;
 /// Sites for loads; as many again serve stores.
 const SITES: usize = 256;
 /// A site that comes to one page this often in a row is dense.
@@ -29,6 +31,9 @@ pub const SPARSE_MISSES: u32 = 64;
 /// The size of the map that says which pages may have copies.
 pub const MAP_BYTES: usize = 4096;
 const TAG_BITS: u32 = 9;
+const SHARED: usize = 1;
+/// The page changes between sections, so each has to copy it afresh.
+const NEVER_KEPT: usize = 2;
 
 /// What one instruction has met. While `page` is zero only a null pointer matches, and still faults.
 #[derive(Clone, Copy)]
@@ -58,6 +63,9 @@ impl Site {
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 enum State {
+    Free,
+    /// Left by an earlier commit, and not yet used by this attempt.
+    Kept,
     /// Still to be checked at commit, but no longer used.
     Retired,
     ReadOnly,
@@ -68,6 +76,8 @@ enum State {
 struct Held {
     page: usize,
     state: State,
+    /// Whether the copy and its original come from an earlier commit, and so may be out of date.
+    reused: bool,
 }
 
 #[repr(C, align(64))]
@@ -76,13 +86,16 @@ struct Buffer([u8; PAGE]);
 /// The copies of one attempt, and one thread's tags. All zeroes is a valid initial value.
 #[repr(C)]
 pub struct Pages {
-    count: usize,
+    /// A bit for each copy that this attempt uses, and for each that it has published.
+    in_use: u32,
+    published: u32,
     held: [Held; COPIES],
     filled_sites: [u64; 2 * SITES / 64],
     sites: [Site; 2 * SITES],
-    /// Nonzero at the number, modulo its size, of each page that has a copy.
+    /// At the number, modulo its size, of each page that has a copy: one more than some copy's index.
     map: [u8; MAP_BYTES],
-    shared: [usize; 1 << TAG_BITS],
+    /// Pages, with a tag in their low bits.
+    tags: [usize; 1 << TAG_BITS],
     working: [Buffer; COPIES],
     /// What each private page held before the first store.
     originals: [Buffer; COPIES],
@@ -102,13 +115,14 @@ impl Pages {
         offset_of!(Self, sites) + index * size_of::<Site>()
     }
 
-    /// Whether this attempt has copied nothing.
+    /// Whether this attempt uses no copy.
     pub fn is_empty(&self) -> bool {
-        self.count == 0
+        self.in_use == 0
     }
 
+    /// The copies that this attempt uses.
     fn held(&self) -> impl Iterator<Item = (usize, Held)> {
-        self.held.iter().copied().take(self.count).enumerate()
+        bits(self.in_use.into()).map(|copy| (copy, self.held[copy]))
     }
 
     /// Every copied page, with whether it was written.
@@ -118,19 +132,21 @@ impl Pages {
 
     /// The copy in use for the page that holds `address`.
     pub(crate) fn find(&self, address: usize) -> Option<usize> {
-        let in_use = |(_, held): &(usize, Held)| held.page == page_of(address) && held.state != State::Retired;
-        self.held().find(in_use).map(|(copy, _)| copy)
+        let latest = usize::from(self.map[address / PAGE % MAP_BYTES]).checked_sub(1)?;
+        let serves =
+            |&copy: &usize| self.held[copy].page == page_of(address) && self.held[copy].state != State::Retired;
+        Some(latest).filter(serves).or_else(|| bits(self.in_use.into()).find(serves))
     }
 
     /// Notes that `site` came to `page`, which has no copy, and says whether one would pay.
     pub(crate) fn wants_copy(&mut self, site: usize, page: usize) -> bool {
-        let refused =
-            self.shared[scatter(page as u64, TAG_BITS)] == page || self.held().any(|(_, held)| held.page == page);
+        let retired = self.map[page / PAGE % MAP_BYTES] != 0 && self.held().any(|(_, held)| held.page == page);
+        let refused = retired || self.tag(page) == page | SHARED;
         let site = &mut self.sites[site];
         if site.run < DENSE_RUN {
             site.run = if site.last_page == page { site.run + 1 } else { 1 };
         }
-        if self.count == COPIES {
+        if self.in_use == u32::MAX {
             site.run = 0;
         }
         site.last_page = page;
@@ -138,13 +154,19 @@ impl Pages {
         site.run >= DENSE_RUN && !refused
     }
 
-    /// Copies `page`, after [`Self::wants_copy`] agreed.
+    /// Copies `page`, or takes up the copy that an earlier commit left, after [`Self::wants_copy`]
+    /// agreed.
     pub(crate) fn copy(&mut self, page: usize, memory: &impl Memory) -> usize {
-        let copy = self.count;
-        memory.load_page(page, &mut self.working[copy].0);
-        self.held[copy] = Held { page, state: State::ReadOnly };
-        self.map[page / PAGE % MAP_BYTES] = 1;
-        self.count += 1;
+        let idle = || bits((!self.in_use).into());
+        let kept = idle().find(|&copy| self.held[copy].page == page && self.held[copy].state == State::Kept);
+        let free = || idle().find(|&copy| self.held[copy].state == State::Free);
+        let copy = kept.or_else(free).or_else(|| idle().next()).unwrap_or(0);
+        if kept.is_none() {
+            memory.load_page(page, &mut self.working[copy].0);
+        }
+        self.held[copy] = Held { page, state: State::ReadOnly, reused: kept.is_some() };
+        self.map[page / PAGE % MAP_BYTES] = copy as u8 + 1;
+        self.in_use |= 1 << copy;
         copy
     }
 
@@ -158,10 +180,10 @@ impl Pages {
 
     /// The copy's bytes for writing, which makes the page private.
     pub(crate) fn bytes_mut(&mut self, copy: usize) -> &mut [u8; PAGE] {
-        if !self.is_private(copy) {
+        if !self.is_private(copy) && !self.held[copy].reused {
             self.originals[copy].0 = self.working[copy].0;
-            self.held[copy].state = State::Private;
         }
+        self.held[copy].state = State::Private;
         &mut self.working[copy].0
     }
 
@@ -179,30 +201,44 @@ impl Pages {
         self.empty_sites();
     }
 
+    fn tag(&self, page: usize) -> usize {
+        self.tags[scatter(page as u64, TAG_BITS)]
+    }
+
     pub(crate) fn tag_shared(&mut self, page: usize) {
-        self.shared[scatter(page as u64, TAG_BITS)] = page;
+        self.tags[scatter(page as u64, TAG_BITS)] = page | SHARED;
     }
 
     fn empty_sites(&mut self) {
         for (word, filled) in self.filled_sites.iter_mut().enumerate() {
-            while *filled != 0 {
-                let site = &mut self.sites[64 * word + filled.trailing_zeros() as usize];
+            for bit in bits(core::mem::take(filled)) {
+                let site = &mut self.sites[64 * word + bit];
                 (site.page, site.copy) = (0, 0);
-                *filled &= *filled - 1;
             }
         }
     }
 
-    /// The first page that no longer holds what was copied.
-    pub(crate) fn first_changed(&self, memory: &impl Memory) -> Option<usize> {
-        let original =
-            |copy: usize| if self.is_private(copy) { &self.originals[copy].0 } else { &self.working[copy].0 };
-        self.held().find(|&(copy, held)| !memory.page_equals(held.page, original(copy))).map(|(_, held)| held.page)
+    /// Whether every page still holds what was copied. Those that do not are tagged.
+    pub(crate) fn check(&mut self, memory: &impl Memory) -> bool {
+        let mut unchanged = true;
+        for copy in bits(self.in_use.into()) {
+            let Held { page, reused, .. } = self.held[copy];
+            let original = if self.is_private(copy) { &self.originals[copy].0 } else { &self.working[copy].0 };
+            if !memory.faulted() && !memory.page_equals(page, original) {
+                self.tags[scatter(page as u64, TAG_BITS)] = page | if reused { NEVER_KEPT } else { SHARED };
+                unchanged = false;
+            }
+        }
+        unchanged && !memory.faulted()
     }
 
-    pub(crate) fn publish(&self, memory: &impl Memory) {
-        for (copy, held) in self.held().filter(|&(copy, _)| self.is_private(copy)) {
-            memory.store_changes(held.page, &self.originals[copy].0, &self.working[copy].0);
+    /// Publishes the private pages, whose originals then equal their copies.
+    pub(crate) fn publish(&mut self, memory: &impl Memory) {
+        for copy in bits(self.in_use.into()) {
+            if self.is_private(copy) {
+                memory.store_changes(self.held[copy].page, &mut self.originals[copy].0, &self.working[copy].0);
+                self.published |= 1 << copy;
+            }
         }
     }
 
@@ -210,9 +246,23 @@ impl Pages {
         if self.is_empty() {
             return;
         }
-        for held in &self.held[..core::mem::take(&mut self.count)] {
-            self.map[held.page / PAGE % MAP_BYTES] = 0;
+        let published = core::mem::take(&mut self.published);
+        for copy in bits(core::mem::take(&mut self.in_use).into()) {
+            let Held { page, state, reused } = self.held[copy];
+            let mirrored = published >> copy & 1 != 0 || (reused && state == State::ReadOnly);
+            self.held[copy].state =
+                if mirrored && self.tag(page) & !(SHARED | NEVER_KEPT) != page { State::Kept } else { State::Free };
+            self.map[page / PAGE % MAP_BYTES] = 0;
         }
         self.empty_sites();
     }
+}
+
+/// The numbers of the bits that are set.
+fn bits(mut set: u64) -> impl Iterator<Item = usize> {
+    core::iter::from_fn(move || {
+        let lowest = (set != 0).then(|| set.trailing_zeros() as usize);
+        set &= set.wrapping_sub(1);
+        lowest
+    })
 }

@@ -240,14 +240,13 @@ impl Transaction {
             return Ok(());
         }
         let with_lock = self.pages.iter().find(|(page, _)| is_lock(page)).map(|(page, _)| page.start);
-        let Some(page) = with_lock.or_else(|| self.pages.first_changed(memory)) else { return Ok(()) };
-        self.pages.tag_shared(page);
-        Err(Abort::Conflict)
+        with_lock.into_iter().for_each(|page| self.pages.tag_shared(page));
+        if with_lock.is_none() && self.pages.check(memory) { Ok(()) } else { Err(Abort::Conflict) }
     }
 
     /// Publishes every store, or none if one of them would fault.
     #[inline]
-    pub fn publish(&self, memory: &impl Memory) -> Result<(), Abort> {
+    pub fn publish(&mut self, memory: &impl Memory) -> Result<(), Abort> {
         self.writes.probe(memory);
         self.pages.iter().filter(|&(_, written)| written).for_each(|(page, _)| memory.probe(page.start));
         if memory.faulted() {

@@ -71,9 +71,10 @@ impl Memory for Array {
         self.bytes.borrow()[offsets(address, PAGE)] == *page
     }
 
-    fn store_changes(&self, address: usize, old: &[u8; PAGE], new: &[u8; PAGE]) {
+    fn store_changes(&self, address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]) {
         assert!(self.private_heap, "stores lost their order without leave");
         (0..PAGE).filter(|&i| old[i] != new[i]).for_each(|i| self.store(address + i, &new[i..=i]));
+        *old = *new;
     }
 
     fn may_be_private(&self, _: usize) -> bool {
