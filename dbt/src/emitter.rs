@@ -280,20 +280,23 @@ impl Emitter<'_> {
 
     /// Branches to the address in [`ADDRESS`], through the thread's table of targets.
     pub(crate) fn branch_indirectly(&mut self) {
+        if !self.progress_is_bounded {
+            self.charge(None);
+        }
         let variant = self.origin.variant;
         self.lea(VALUE, indexed(Register::None, ADDRESS, 8, (8 * u64::from(variant) * VARIANT_STRIDE) as i64));
         self.low_bytes(VALUE, VALUE, 2);
         self.jump_via(crate::asm::element(offset_of!(Context, targets), VALUE));
     }
 
-    /// Charges one step against the budget, before the instruction at `pc`.
-    pub(crate) fn charge(&mut self, pc: AppAddr) {
+    /// Charges one step against the budget, before the instruction at `pc` or else at [`ADDRESS`].
+    pub(crate) fn charge(&mut self, pc: Option<AppAddr>) {
         let go_on = self.label();
         self.keep_flags();
         self.op_memory(Op::Sub, field(Context::BUDGET), 1, 4);
         let spent = self.out_of_line(|e| {
             e.restore_flags();
-            e.constant(ADDRESS, pc.0);
+            pc.into_iter().for_each(|pc| e.constant(ADDRESS, pc.0));
             e.call_host(Self::BUDGET_SPENT);
             e.jump(go_on);
         });

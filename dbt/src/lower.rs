@@ -206,7 +206,7 @@ impl Lowering<'_, '_> {
         }
         self.e.live.flags = flags_read_at(self.e.program, pc) != 0;
         let charge_and_go = |e: &mut Emitter| {
-            e.charge(pc);
+            e.charge(Some(pc));
             e.link(None, target);
         };
         match condition {

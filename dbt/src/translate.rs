@@ -7,7 +7,7 @@ use crate::address::{AppAddr, CacheAddr, Origin};
 use crate::asm::{Assembler, field, indexed};
 use crate::context::{ADDRESS, Context, Exit};
 use crate::emitter::Emitter;
-use crate::liveness::{Live, analyse, flags_read_at};
+use crate::liveness::{Live, analyse};
 use crate::lower::Lowering;
 use crate::tool::{Program, Tool};
 use crate::trace::{End, Trace};
@@ -66,7 +66,7 @@ impl Job<'_> {
             cache_start: self.cache_start,
             exact_faults: self.tool.exact_faults(),
             current: Instruction::default(),
-            live: Live { flags: flags_read_at(self.program, self.origin.pc) != 0, registers: u16::MAX },
+            live: Live { flags: true, registers: u16::MAX },
             progress_is_bounded: false,
             depth: 0,
         };
@@ -107,6 +107,5 @@ impl Job<'_> {
         e.lea(Register::RCX, indexed(Register::RCX, ADDRESS, 1, 0));
         e.skip_if(Code::Jrcxz_rel8_64, |asm| asm.jump(wrong_guess));
         e.load(Register::RCX, rcx, 8);
-        e.charge(self.origin.pc);
     }
 }

@@ -72,8 +72,11 @@ impl<'a> Committer<'a> {
     pub fn commit(mut self) -> Result<(), Abort> {
         self.check_lock_use()?;
         let first = self.locks.all()[0].lock;
-        if !self.transaction.writes.is_unused() {
+        if !self.transaction.is_read_only() {
+            // Every line that the turn will write is fetched beforehand, and all at once.
             self.transaction.writes.iter().take(16).for_each(|(address, _)| AppMemory.prefetch(address));
+            AppMemory.prefetch(first.address as usize);
+            self.engine.order.lines_of_next_turn(|line| AppMemory.prefetch(line));
         }
         // Nobody may wait for a lock while holding a ticket.
         let waits = !first.can_try();

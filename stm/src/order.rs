@@ -120,6 +120,13 @@ impl CommitOrder {
         (self.drawn() == served).then_some(served)
     }
 
+    /// Visits the addresses that the next turn will write here, for prefetching.
+    #[inline]
+    pub fn lines_of_next_turn(&self, visit: impl Fn(usize)) {
+        visit(core::ptr::from_ref(&self.tickets).addr());
+        visit(core::ptr::from_ref(&self.summaries[self.drawn() as usize % HISTORY]).addr());
+    }
+
     fn drawn(&self) -> u64 {
         self.tickets.0.drawn.load(Ordering::Acquire)
     }
