@@ -4,7 +4,7 @@
 //! compares [`ADDRESS`] with its own origin without touching the flags, and falls into the second.
 
 use crate::address::{AppAddr, CacheAddr, Origin};
-use crate::asm::{Assembler, field, indexed};
+use crate::asm::{Assembler, at, field};
 use crate::context::{ADDRESS, Context, Exit};
 use crate::emitter::Emitter;
 use crate::liveness::{Live, analyse};
@@ -96,16 +96,29 @@ impl Job<'_> {
         Ok(e.asm.finish().map(|code| Fragment { code, body, main_length, steps }))
     }
 
+    /// Maps the origin, and nothing else, to zero in `rcx`, by steps that a wrong guess can undo.
+    /// Stores are avoided here as everywhere: waiting ones limit how far the processor runs ahead.
     fn indirect_entry(&self, e: &mut Emitter) {
-        let rcx = field(Context::slot(Register::RCX));
+        let low = i64::from(self.origin.pc.0 as i32);
+        let high = (self.origin.pc.0.wrapping_sub(low as u64).swap_bytes() / 2) as i64;
+        let add = |e: &mut Emitter, constant: i64| e.lea(Register::RCX, at(Register::RCX, constant));
+        let reverse = |e: &mut Emitter| e.put(Instruction::with1(Code::Bswap_r64, Register::RCX));
+        // The lowest displacement has no negation.
+        let lows = if low == i32::MIN.into() { [low / 2; 2] } else { [low, 0] };
+        let subtract_low =
+            |e: &mut Emitter, sign: i64| lows.iter().filter(|&&part| part != 0).for_each(|part| add(e, -sign * part));
         let wrong_guess = e.out_of_line(|e| {
-            e.load(Register::RCX, rcx, 8);
+            (0..2).for_each(|_| add(e, high));
+            reverse(e);
+            subtract_low(e, -1);
+            e.swap(ADDRESS, Register::RCX);
             e.exit(Exit::Unlinked(0, None));
         });
-        e.store(rcx, Register::RCX);
-        e.constant(Register::RCX, self.origin.pc.0.wrapping_neg());
-        e.lea(Register::RCX, indexed(Register::RCX, ADDRESS, 1, 0));
+        e.swap(ADDRESS, Register::RCX);
+        subtract_low(e, 1);
+        reverse(e);
+        (0..2).for_each(|_| add(e, -high));
         e.skip_if(Code::Jrcxz_rel8_64, |asm| asm.jump(wrong_guess));
-        e.load(Register::RCX, rcx, 8);
+        e.mov(Register::RCX, ADDRESS);
     }
 }

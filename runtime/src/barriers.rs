@@ -11,6 +11,7 @@ use crate::host_calls::HostCall;
 use crate::start;
 use crate::thread::Thread;
 use core::mem::offset_of;
+use core::sync::atomic::{AtomicBool, Ordering};
 use iced_x86::{Code, ConditionCode as If, EncodingKind, Instruction, MemoryOperand, Mnemonic, OpKind, Register};
 use sle_dbt::asm::{Label, Op, at, element, field, indexed};
 use sle_dbt::{ADDRESS, Access, CURSOR, Context, Emitter, Hazard, Place, StringKind, StringOp, Tool, Use, VALUE};
@@ -39,6 +40,11 @@ const STORE_ADDRESS: usize = offset_of!(Thread, scratch.store_address);
 /// protector's canary and the pointer guard.
 const FIXED_THREAD_WORDS: [i64; 4] = [0, 0x10, 0x28, 0x30];
 
+/// With AVX-512, barriers use this vector register freely until some section's own code names it.
+/// A section starts at a call, where it is dead.
+const SPARE_VECTOR: u32 = 31;
+static SPARE_VECTOR_IS_USED: AtomicBool = AtomicBool::new(false);
+
 pub struct Barriers;
 
 impl Tool for Barriers {
@@ -51,6 +57,17 @@ impl Tool for Barriers {
     }
 
     fn instruction(&self, e: &mut Emitter) {
+        let instruction = e.instruction();
+        let mut named = (0..instruction.op_count())
+            .map(|operand| instruction.op_register(operand))
+            .chain([instruction.memory_index()]);
+        if named.any(|register| register.full_register() == Register::ZMM0 + SPARE_VECTOR)
+            && !SPARE_VECTOR_IS_USED.swap(true, Ordering::Relaxed)
+            && let Some(engine) = crate::engine::made()
+        {
+            // No attempt that has begun can commit now, and this trace is never entered by another.
+            engine.cache.flush();
+        }
         if start::options().inject_percent > 0 {
             e.keep_flags();
             e.op_memory(Op::Sub, field(offset_of!(Thread, scratch.countdown)), 1, 4);
@@ -185,12 +202,14 @@ fn mark_site(e: &mut Emitter) {
     }
 }
 
-/// Writes the header of a read-log entry.
+/// Writes the header of a read-log entry, with one store. Clobbers `VALUE`.
 fn begin_entry(e: &mut Emitter, size: usize) {
-    e.store(at(CURSOR, 0), ADDRESS);
-    if size != 8 {
-        e.store_constant(at(CURSOR, reads::TAG as i64), size as i32, 1);
+    if size == 8 {
+        return e.store(at(CURSOR, 0), ADDRESS);
     }
+    e.constant(VALUE, (size as u64) << (8 * reads::TAG));
+    e.lea(VALUE, indexed(VALUE, ADDRESS, 1, 0));
+    e.store(at(CURSOR, 0), VALUE);
 }
 
 fn end_entry(e: &mut Emitter, size: usize) {
@@ -227,8 +246,8 @@ fn load_word(
             e.jump_if(If::ne, maybe_buffered);
         }
     }
-    e.load(VALUE, at_its_address(access), size);
     begin_entry(e, size);
+    e.load(VALUE, at_its_address(access), size);
     e.store(at(CURSOR, reads::VALUE as i64), VALUE);
     end_entry(e, size);
     then(e, at(CURSOR, -8));
@@ -297,20 +316,39 @@ fn load_vector(e: &mut Emitter, access: &Access, done: Label) {
     // A legacy move leaves the rest of its register alone; the others clear it, so all is saved.
     let (encoding, number, whole) = match instruction.encoding() {
         EncodingKind::Legacy if size == 16 => (EncodingKind::Legacy, 15, 16),
-        _ if start::has_avx512() => (EncodingKind::EVEX, 31, 64),
+        _ if start::has_avx512() => (EncodingKind::EVEX, SPARE_VECTOR, 64),
         EncodingKind::VEX => (EncodingKind::VEX, 15, 32),
         _ => return e.fail(),
     };
     let register = |size: usize| [Register::XMM0, Register::YMM0, Register::ZMM0][size / 32] + number;
     let ((load, store), (load_whole, store_whole)) = (vector_moves(encoding, size), vector_moves(encoding, whole));
-    e.put(Instruction::with2(store_whole, field(Context::BORROWED_VECTOR), register(whole)));
+    let borrows = number != SPARE_VECTOR || SPARE_VECTOR_IS_USED.load(Ordering::Relaxed);
+    if borrows {
+        e.put(Instruction::with2(store_whole, field(Context::BORROWED_VECTOR), register(whole)));
+    }
     e.put(Instruction::with2(load, register(size), at(ADDRESS, 0)));
-    e.low_bytes(VALUE, ADDRESS, 1);
-    e.put(Instruction::with2(store, element(LOADED, VALUE), register(size)));
     e.put(Instruction::with2(store, logged, register(size)));
-    e.put(Instruction::with2(load_whole, register(whole), field(Context::BORROWED_VECTOR)));
+    let mut place = at(CURSOR, -(size as i64));
+    if may_need_alignment(&instruction) {
+        place = element(LOADED, VALUE);
+        e.low_bytes(VALUE, ADDRESS, 1);
+        e.put(Instruction::with2(store, place, register(size)));
+    }
+    if borrows {
+        e.put(Instruction::with2(load_whole, register(whole), field(Context::BORROWED_VECTOR)));
+    }
     end_entry(e, size);
-    e.perform(access, Place::memory(element(LOADED, VALUE)));
+    e.perform(access, Place::memory(place));
+}
+
+/// Of the newer encodings, only the explicitly aligned moves fault on a misaligned load.
+fn may_need_alignment(instruction: &Instruction) -> bool {
+    use Mnemonic as M;
+    instruction.encoding() == EncodingKind::Legacy
+        || matches!(
+            instruction.mnemonic(),
+            M::Vmovaps | M::Vmovapd | M::Vmovdqa | M::Vmovdqa32 | M::Vmovdqa64 | M::Vmovntdqa
+        )
 }
 
 /// A store or an update once the section is buffering: in place if private, else into the log.
