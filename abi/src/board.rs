@@ -63,7 +63,7 @@ pub struct LockReport {
     pub lock: AtomicU64,
     /// The first call seen to take it, likewise.
     pub site: AtomicU64,
-    /// For each [`Abort`], where it last happened, likewise.
+    /// For each [`Abort`], a sample of the data or the instruction that caused it, likewise.
     pub culprits: [AtomicU64; Abort::ALL.len()],
     /// Its [`crate::catalogue::Family`].
     pub family: AtomicU8,

@@ -46,12 +46,11 @@ impl LockLog {
         self.count(|counts| &counts.fell_back);
     }
 
-    /// Counts a failed attempt, and now and then notes the instruction to blame, if there is one.
-    pub fn aborted(self, reason: Abort, culprit: u64) {
-        let before = self.count(|counts| &counts.aborts[reason as usize]);
-        if let Some((report, _)) =
-            self.0.filter(|_| culprit != 0 && before.is_some_and(|count| (count + 1).is_power_of_two()))
-        {
+    /// Counts a failed attempt, and now and then notes the address to blame, if there is one.
+    pub fn aborted(self, reason: Abort, culprit: impl FnOnce() -> u64) {
+        let sampled =
+            self.count(|counts| &counts.aborts[reason as usize]).is_some_and(|before| (before + 1).is_power_of_two());
+        if let (Some((report, _)), Some(culprit @ 1..)) = (self.0, sampled.then(culprit)) {
             report.culprits[reason as usize].store(modules::place_of(culprit).0, Relaxed);
         }
     }

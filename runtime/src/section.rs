@@ -153,7 +153,7 @@ fn elide(thread: &mut Thread, engine: &Engine, lock: &Lock, site: u64) -> bool {
             return true;
         };
         roll_back(thread);
-        log.aborted(reason, thread.section.culprit);
+        log.aborted(reason, || culprit(thread, reason));
         attempts += 1;
         let again = reason.is_transient() || thread.section.habits.adapts_to(reason, site);
         if !again || attempts == ATTEMPTS || thread.signals.is_waiting() {
@@ -168,6 +168,12 @@ fn elide(thread: &mut Thread, engine: &Engine, lock: &Lock, site: u64) -> bool {
         }
     }
     false
+}
+
+/// The address that an attempt conflicted on, or the instruction that it could not run, or zero.
+fn culprit(thread: &Thread, reason: Abort) -> u64 {
+    let changed = thread.transaction.reads.iter().find(|read| Some(read.position) == thread.section.changed);
+    if reason == Abort::Conflict { changed.map_or(0, |read| read.bytes.start as u64) } else { thread.section.culprit }
 }
 
 #[inline]

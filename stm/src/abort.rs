@@ -25,8 +25,8 @@ macro_rules! reasons {
 }
 
 reasons! {
-    Conflict = "conflict": "another thread changed what the section had read",
-    LockBusy = "lock_busy": "another thread really held the lock",
+    Conflict = "conflict": "data that another thread changed",
+    LockBusy = "lock_busy": "another thread really holding the lock",
     LockUse = "lock_use": "a lock operation that only the real lock can answer",
     ConditionWait = "condition_wait": "a wait on a condition variable",
     SystemCall = "system_call": "a system call",
@@ -40,9 +40,9 @@ reasons! {
     DynamicCode = "dynamic_code": "code that is generated or changes at run time",
     StackSwitch = "stack_switch": "a switch to another stack",
     Allocator = "allocator": "an allocation that failed, or too many of them",
-    Signal = "signal": "a signal was waiting",
+    Signal = "signal": "a waiting signal",
     RuntimeFailure = "runtime_failure": "no room in the code cache, or no memory",
-    Injected = "injected": "asked for by --inject-aborts",
+    Injected = "injected": "--inject-aborts",
 }
 
 impl Abort {

@@ -69,9 +69,11 @@ fn main_obstacle(report: &LockReport, names: &Names) -> Option<String> {
     let count = |reason: &&Abort| total(report, |counts| &counts.aborts[**reason as usize]);
     // A busy lock is mostly the echo of some other section's fallback.
     let own = Abort::ALL.iter().filter(|reason| **reason != Abort::LockBusy && count(reason) > 0).max_by_key(count);
-    let reason = own.or(Some(&Abort::LockBusy).filter(|reason| count(reason) > 0))?;
+    let reason =
+        own.or(Some(&Abort::LockBusy)).filter(|reason| count(reason) > total(report, |counts| &counts.elided) / 50)?;
     Some(match report.culprits[*reason as usize].load(Relaxed) {
         0 => reason.meaning().to_owned(),
+        data if *reason == Abort::Conflict => format!("{}, such as {}", reason.meaning(), names.variable(Place(data))),
         culprit => format!("{} in {}", reason.meaning(), names.site(Place(culprit))),
     })
 }
@@ -91,6 +93,9 @@ impl Lock {
         let falls_back = fell_back + paused > elided;
         let obstacle = main_obstacle(report, names).filter(|_| lost > won || fell_back + paused > elided / 20);
         reasons.extend(obstacle.map(|obstacle| format!("the main obstacle was {obstacle}")));
+        if lost > won && reasons.len() == 1 {
+            reasons.push("its sections commit, but the barriers cost more than running in parallel gains".to_owned());
+        }
         let decision = if report.unsuitable.load(Relaxed) != 0 && elided == 0 {
             reasons =
                 vec!["it is robust, shared between processes, a priority lock, or of an unknown layout".to_owned()];
