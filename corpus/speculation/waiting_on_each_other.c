@@ -1,7 +1,7 @@
 // Two sections under different locks pass a counter back and forth, so neither can run atomically.
 //
 // expect: elided
-// expect: aborts step_budget
+// expect: aborts step_budget log_full
 #include "check.h"
 
 enum { ROUNDS = 5, VOLLEYS = 4 };

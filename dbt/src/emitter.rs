@@ -137,6 +137,11 @@ impl Emitter<'_> {
         AppAddr(self.current.ip())
     }
 
+    /// Whether the instruction being translated is an indirect jump or call, or a return.
+    pub fn is_indirect_branch(&self) -> bool {
+        self.current.flow_control() != iced_x86::FlowControl::Next
+    }
+
     /// The variant being translated.
     pub fn variant(&self) -> u8 {
         self.origin.variant

@@ -203,8 +203,9 @@ fn mark_site(e: &mut Emitter) {
 }
 
 /// Writes the header of a read-log entry, with one store. Clobbers `VALUE`.
-fn begin_entry(e: &mut Emitter, size: usize) {
-    if size == 8 {
+fn begin_entry(e: &mut Emitter, access: &Access) {
+    let size = access.size;
+    if size == 8 && !e.is_indirect_branch() {
         return e.store(at(CURSOR, 0), ADDRESS);
     }
     e.constant(VALUE, (size as u64) << (8 * reads::TAG));
@@ -246,7 +247,7 @@ fn load_word(
             e.jump_if(If::ne, maybe_buffered);
         }
     }
-    begin_entry(e, size);
+    begin_entry(e, access);
     e.load(VALUE, at_its_address(access), size);
     e.store(at(CURSOR, reads::VALUE as i64), VALUE);
     end_entry(e, size);
@@ -307,7 +308,7 @@ fn load_vector(e: &mut Emitter, access: &Access, done: Label) {
         e.restore_flags();
     }
     let logged = at(CURSOR, reads::VALUE as i64);
-    begin_entry(e, size);
+    begin_entry(e, access);
     if is_vector_copy(&instruction) {
         e.perform(access, Place::memory(at(ADDRESS, 0)));
         e.put(Instruction::with2(vector_moves(instruction.encoding(), size).1, logged, instruction.op0_register()));

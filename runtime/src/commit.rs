@@ -8,7 +8,7 @@ use crate::{start, sys};
 use core::cell::Cell;
 use core::ops::Range;
 use sle_stm::abort::Abort;
-use sle_stm::memory::{Memory, span};
+use sle_stm::memory::{Memory, PAGE, span};
 use sle_stm::order::Attempt;
 use sle_stm::reads::Mismatch;
 use sle_stm::transaction::Transaction;
@@ -28,6 +28,8 @@ pub struct Committer<'a> {
     /// How many of the locks are really held, and how many of those were before the turn.
     taken: usize,
     taken_early: usize,
+    /// Whether the section does nothing, and so can only be there to wait out other sections.
+    waits_out: bool,
     /// The position of the first read found to have changed.
     changed: &'a mut Option<usize>,
     crowded_for: &'a Cell<u32>,
@@ -47,6 +49,7 @@ impl<'a> Committer<'a> {
             generation,
             taken: 0,
             taken_early: 0,
+            waits_out: false,
             changed,
             crowded_for: &section.crowded_for,
         }
@@ -72,7 +75,13 @@ impl<'a> Committer<'a> {
     pub fn commit(mut self) -> Result<(), Abort> {
         self.check_lock_use()?;
         let first = self.locks.all()[0].lock;
-        if !self.transaction.is_read_only() {
+        // Reading its own frames, or a pointer to the object that holds the lock, does not count.
+        let stack = self.transaction.private.stack().end;
+        let incidental = |address: usize, value: u64| {
+            address.abs_diff(stack) < PAGE || first.address.wrapping_sub(value) < PAGE as u64
+        };
+        self.waits_out = self.transaction.reads.has_only(incidental) && self.transaction.is_read_only();
+        if !self.is_read_only() {
             // Every line that the turn will write is fetched beforehand, and all at once.
             self.transaction.writes.iter().take(16).for_each(|(address, _)| AppMemory.prefetch(address));
             AppMemory.prefetch(first.address as usize);
@@ -119,7 +128,7 @@ impl<'a> Committer<'a> {
 impl Attempt for Committer<'_> {
     #[inline]
     fn is_read_only(&self) -> bool {
-        self.transaction.is_read_only()
+        !self.waits_out && self.transaction.is_read_only()
     }
 
     fn is_long(&self) -> bool {
@@ -188,7 +197,13 @@ impl Attempt for Committer<'_> {
     #[inline]
     fn each_write(&self, visit: impl FnMut(Range<usize>)) {
         let pages = self.transaction.pages.iter().filter(|&(_, written)| written).map(|(page, _)| page);
-        self.transaction.writes.iter().map(|(address, data)| span(address, data.len())).chain(pages).for_each(visit);
+        self.transaction
+            .writes
+            .iter()
+            .map(|(address, data)| span(address, data.len()))
+            .chain(pages)
+            .chain(self.waits_out.then_some(0..usize::MAX / 2))
+            .for_each(visit);
     }
 
     #[inline]

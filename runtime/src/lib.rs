@@ -6,6 +6,7 @@
 #![no_std]
 
 mod allocation;
+mod attempt;
 mod barriers;
 mod checkpoint;
 mod commit;
@@ -15,10 +16,12 @@ mod gathers;
 mod guarded;
 mod hooks;
 mod host_calls;
+mod injection;
 mod lessons;
 mod locks;
 mod modules;
 mod passthrough;
+mod races;
 mod report;
 pub mod section;
 mod services;

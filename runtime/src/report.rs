@@ -8,7 +8,6 @@ use sle_abi::journal::{Kind, Lesson, packed};
 use sle_dbt::{Listing, Program};
 use sle_stm::abort::Abort;
 use sle_stm::policy::Verdict;
-use sle_stm::transaction::Transaction;
 
 /// Where one thread counts the sections of one lock.
 #[derive(Clone, Copy)]
@@ -67,22 +66,6 @@ impl LockLog {
             report.paces[0].store(verdict.locked_pace, Relaxed);
             report.paces[1].store(verdict.elided_pace, Relaxed);
         }
-    }
-}
-
-/// Reports the read at `position`, which changed although nobody held the lock. Each instruction
-/// is reported once. Vector loads are left out: string functions read past their strings.
-#[cold]
-pub fn race(transaction: &Transaction, position: usize) {
-    static REPORTED: [AtomicU64; 256] = [const { AtomicU64::new(0) }; _];
-    let read = transaction.reads.iter().find(|read| read.position == position).filter(|read| read.bytes.len() <= 8);
-    if let (Some(read), Some(journal)) = (read, start::journal())
-        && REPORTED[read.site % REPORTED.len()].swap(read.site as u64, Relaxed) != read.site as u64
-    {
-        journal.append(
-            Kind::Race,
-            [read.bytes.start, read.site].map(|address| modules::place_of(address as u64).0).into_iter(),
-        );
     }
 }
 

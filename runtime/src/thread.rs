@@ -205,6 +205,12 @@ impl Thread {
         self.mapping() + SIGNAL_STACK..self.mapping() + STATE
     }
 
+    /// The read that made the attempt fail, if one did.
+    pub fn changed_read(&self) -> Option<sle_stm::reads::Read> {
+        let position = self.section.changed?;
+        self.transaction.reads.iter().find(|read| read.position == position)
+    }
+
     /// The generation of the cache that the thread's code comes from.
     pub fn generation(&self) -> u32 {
         self.prepared_for.1

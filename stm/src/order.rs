@@ -11,7 +11,8 @@
 //! checks those summaries against its reads, and does not replay again unless they meet.
 //!
 //! Tickets are drawn before the replay, so a section that commits after an unlocked store either
-//! waits for an earlier section or is seen by it. An empty section thus still waits out readers.
+//! waits for an earlier section or is seen by it. Two sections that only read do not see each
+//! other, so one that is there to wait out readers must pass for a writer of everything.
 
 use crate::abort::Abort;
 use crate::sync::{AtomicU64, Line, Ordering, fence, scatter};
@@ -65,11 +66,11 @@ pub trait Attempt {
     fn pause(&self, round: u32);
 }
 
-/// When a writing section's reads are replayed.
+/// When a section's reads are replayed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Order {
-    /// While it waits for its turn, if that is quicker.
+    /// Without a turn if it only reads, and otherwise while it waits for one if that is quicker.
     #[default]
     Sla,
     /// Always in its turn, under its real locks.
@@ -153,7 +154,7 @@ impl CommitOrder {
     /// wait for a thread that is not running.
     #[inline]
     pub fn commit(&self, attempt: &mut impl Attempt, order: Order, queue: u64) -> Result<(), Abort> {
-        if attempt.is_read_only() && self.commit_unseen(attempt)? {
+        if order == Order::Sla && attempt.is_read_only() && self.commit_unseen(attempt)? {
             return Ok(());
         }
         for _ in 0..WRITER_ROUNDS {

@@ -2,7 +2,8 @@
 //!
 //! Translated code appends entries itself, so the format is fixed. An entry is a header word and
 //! the value, zero-extended to whole words. The header is the address with a tag in its top byte:
-//! zero for an eight-byte load, [`SITE_TAG`] for a marker, and otherwise the size of the load.
+//! zero for an eight-byte load, [`SITE_TAG`] for a marker, and otherwise the size of the load. An
+//! eight-byte load that only finds the way, as of a branch's target, gives its size too.
 
 use crate::abort::Abort;
 use crate::memory::{Memory, Tape, overlap, span, word_of};
@@ -87,6 +88,18 @@ impl ReadLog {
         })
     }
 
+    /// Whether the log is short, and every load but those that only find the way is one for which
+    /// `is_incidental` holds, given its address and its first word.
+    #[inline]
+    pub fn has_only(&self, is_incidental: impl Fn(usize, u64) -> bool) -> bool {
+        const SHORT: usize = 32 * entry_size(8);
+        let log = self.0.filled();
+        let harmless = |read: Read| {
+            log[read.position + TAG] == 8 || is_incidental(read.bytes.start, word_of(&log[read.position + VALUE..]))
+        };
+        log.len() <= SHORT && self.iter().all(harmless)
+    }
+
     /// Repeats the loads between two positions and compares their values.
     ///
     /// Bytes for which `is_private` holds may differ, since the section changes them in place.
@@ -155,6 +168,7 @@ fn skip_unchanged<'a>(mut log: &'a [u8], lock: &Range<usize>, memory: &impl Memo
             1 => narrow(1),
             16 => wide(16),
             2 => narrow(2),
+            8 => narrow(8),
             SITE_TAG => Some(after),
             _ => None,
         };

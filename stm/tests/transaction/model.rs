@@ -165,7 +165,7 @@ impl<'a> Section<'a> {
     }
 
     pub fn check_publication(self) {
-        let transaction = &self.thread.transaction;
+        let transaction = &mut self.thread.transaction;
         assert!(!transaction.is_read_only() || self.shared_stores.is_empty());
         self.memory.stores.take();
         transaction.publish(self.memory).unwrap();

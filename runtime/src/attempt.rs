@@ -1,0 +1,196 @@
+//! One speculative run of a section, from its checkpoint to its commit or its abort.
+
+use crate::barriers::{CLEAN, DIRTY, PAGED};
+use crate::checkpoint::ARGUMENTS;
+use crate::commit::Committer;
+use crate::engine::Engine;
+use crate::guarded::AppMemory;
+use crate::host_calls::HostCall;
+use crate::locks::{self, Lock};
+use crate::races::Watch;
+use crate::thread::Thread;
+use crate::{allocation, hooks, injection, start, sys, translation};
+use core::sync::atomic::Ordering;
+use iced_x86::Register;
+use sle_abi::catalogue::{Role, Service};
+use sle_dbt::{AppAddr, Cache, Context, Exit, Hazard, Origin};
+use sle_stm::abort::Abort;
+use sle_stm::memory::Memory;
+
+/// An attempt is checked for consistency after this many loop iterations and indirect branches,
+const BUDGET: i32 = 1 << 14;
+/// and given up after this many such checks.
+const BUDGETS: u32 = 256;
+
+/// Runs the section at the thread's checkpoint, and commits it or leaves the logs to be dropped.
+#[inline]
+pub fn run(thread: &mut Thread, engine: &Engine, lock: &Lock) -> Result<(), Abort> {
+    AppMemory.reset();
+    thread.prepare(engine);
+    let Thread { section, transaction, context, scratch, .. } = thread;
+    (section.changed, section.culprit, section.budgets_spent) = (None, 0, 0);
+    section.epoch = start::policy().epoch();
+    section.locks.clear();
+    let result = section.locks.acquire(*lock, 0)?;
+    // Seeing the lock free, after seeing that it is stamped, rules out a holder that is not.
+    lock.await_free().then_some(()).ok_or(Abort::LockBusy)?;
+    section.checkpoint.return_into(context, result);
+    transaction.begin(context.get(Register::RSP) as usize);
+    scratch.replaced_stack = context.get(Register::RSP);
+    context.fs_base = sys::segment_bases().0 as u64;
+    context.budget.store(BUDGET, Ordering::Relaxed);
+    let pc = AppAddr(section.checkpoint.return_address);
+    let variant = if section.habits.is_dense(pc.0) { PAGED } else { CLEAN };
+    let watch = Watch::start(thread, engine);
+    let injected = start::options().inject_percent > 0 && injection::plan(thread);
+    let outcome = match speculate(thread, engine, Origin { pc, variant }) {
+        Ok(_) if injected => Err((Abort::Injected, 0)),
+        Ok(resume) => finish(thread, engine).map(|()| resume).map_err(|reason| (reason, 1)),
+        Err(reason) => Err((explain(thread, engine, reason), 0)),
+    };
+    if let (Err((Abort::Conflict, own_turns)), Some(watch)) = (outcome, watch) {
+        watch.judge_conflict(thread, engine, own_turns);
+    }
+    thread.context.leave_to(outcome.map_err(|(reason, _)| reason)?);
+    thread.section.habits.committed(pc.0, variant == PAGED, &thread.transaction);
+    Ok(())
+}
+
+#[inline]
+fn finish(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
+    thread.transaction.drop_dead_frames(thread.context.get(Register::RSP) as usize);
+    thread.section.can_fall_back = false;
+    let outcome = Committer::new(thread, engine).commit();
+    match outcome {
+        Ok(()) => thread.section.ledger.settle(true),
+        Err(_) => thread.section.can_fall_back = true,
+    }
+    outcome
+}
+
+/// Whatever a doomed attempt runs into, its real trouble is the conflict.
+#[cold]
+fn explain(thread: &mut Thread, engine: &Engine, reason: Abort) -> Abort {
+    if matches!(reason, Abort::Conflict | Abort::LockBusy | Abort::Injected | Abort::Signal) {
+        return reason;
+    }
+    AppMemory.reset();
+    match Committer::new(thread, engine).check_consistent() {
+        Err(cause @ (Abort::Conflict | Abort::LockBusy | Abort::LockUse)) => cause,
+        _ => reason,
+    }
+}
+
+/// Runs translated code up to the last unlock, and returns where that call returns to.
+#[inline]
+fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppAddr, Abort> {
+    thread.context.resume_at(translation::get(engine, start)?);
+    loop {
+        thread.context.cursor = thread.transaction.reads.0.cursor() as u64;
+        // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
+        let exit = unsafe { Context::run(core::ptr::from_mut(thread).cast()) };
+        thread.transaction.reads.0.set_cursor(thread.context.cursor as usize);
+        let pc = thread.context.address;
+        match exit {
+            Exit::Intercepted(variant, index) => {
+                let (back, last) = intercepted(thread, engine, index).inspect_err(|_| thread.section.culprit = pc)?;
+                if last {
+                    return Ok(back);
+                }
+                let variant = if variant == CLEAN && !thread.transaction.writes.is_unused() { DIRTY } else { variant };
+                let code = translation::get(engine, Origin { pc: back, variant })?;
+                thread.context.resume_at(code);
+            }
+            Exit::Called(number) => HostCall::from_number(number).serve(thread, engine)?,
+            Exit::Unlinked(variant, branch) => {
+                // A doomed attempt must not fill the cache with translations of rubbish.
+                if branch.is_none() && engine.cache.find(Cache::wanted(&thread.context, variant, branch)).is_none() {
+                    Committer::new(thread, engine).check_consistent()?;
+                }
+                translation::link(engine, &mut thread.context, variant, branch)?;
+            }
+            Exit::Refused(hazard) => {
+                thread.section.culprit = pc;
+                return Err(refusal(hazard));
+            }
+            Exit::Faulted => {
+                let (address, transaction) = (thread.signals.fault_address, &thread.transaction);
+                let full = transaction.reads.0.overran_at(address) || transaction.writes.tape.overran_at(address);
+                return Err(if full { Abort::LogFull } else { Abort::Fault });
+            }
+        }
+        let budget = thread.context.budget.load(Ordering::Relaxed);
+        if budget < 0 {
+            renew_budget(thread, engine)?;
+        } else {
+            thread.context.budget.store(budget - 1, Ordering::Relaxed);
+        }
+    }
+}
+
+const fn refusal(hazard: Hazard) -> Abort {
+    match hazard {
+        Hazard::Unsupported => Abort::UnsupportedInstruction,
+        Hazard::SystemCall => Abort::SystemCall,
+        Hazard::Atomic => Abort::Atomic,
+        Hazard::Fence => Abort::Fence,
+        Hazard::Clock => Abort::ClockRead,
+        Hazard::UnknownCode => Abort::DynamicCode,
+    }
+}
+
+#[cold]
+fn renew_budget(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
+    thread.context.budget.store(BUDGET, Ordering::Relaxed);
+    thread.section.budgets_spent += 1;
+    if thread.signals.is_waiting() {
+        return Err(Abort::Signal);
+    }
+    if thread.section.budgets_spent > BUDGETS {
+        return Err(Abort::StepBudget);
+    }
+    // Checking after 1, 2, 4... budgets ends a doomed loop soon, and costs a long section little.
+    if thread.section.budgets_spent.is_power_of_two() {
+        Committer::new(thread, engine).check_consistent()
+    } else {
+        Ok(())
+    }
+}
+
+/// Does what the hooked function would have, and returns from it. The flag marks the last unlock.
+#[inline]
+fn intercepted(thread: &mut Thread, engine: &Engine, index: u32) -> Result<(AppAddr, bool), Abort> {
+    let hook = hooks::get(index);
+    let arguments = [0, 1, 2].map(|argument| thread.context.get(ARGUMENTS[argument]));
+    let (result, last) = match hook.role() {
+        Role::Release(family) => (0, thread.section.locks.release(family, locks::address_in(family, hook, arguments))?),
+        Role::Acquire { .. } => (nest(thread, Lock::asked_of(index, arguments).ok_or(Abort::LockUse)?)?, false),
+        Role::Allocate(kind) => (allocation::call(thread, engine, kind, hook, arguments)?, false),
+        Role::Wait(_) => return Err(Abort::ConditionWait),
+        Role::Serve(Service::Loader) => return Err(Abort::DynamicCode),
+        Role::Serve(_) => return Err(Abort::SystemCall),
+    };
+    let stack = thread.context.get(Register::RSP);
+    let back = thread.transaction.load(stack as usize, 8, &AppMemory)?;
+    thread.context.set(Register::RSP, stack + 8);
+    thread.context.set(Register::RAX, result);
+    Ok((AppAddr(back), last))
+}
+
+/// Elides a further lock. Whether it is free matters only at the commit.
+fn nest(thread: &mut Thread, lock: Lock) -> Result<u64, Abort> {
+    let transaction = &mut thread.transaction;
+    let possible = lock.is_plain()
+        && !AppMemory.faulted()
+        && lock.can_try()
+        && !transaction.private.touches(&lock.bytes())
+        && lock.has_valid_deadline(|word| transaction.load(word, 8, &AppMemory))
+        && lock.has_known_layout();
+    possible.then_some(()).ok_or(Abort::LockUse)?;
+    let result = thread.section.locks.acquire(lock, transaction.reads.position())?;
+    if !lock.looks_free() {
+        // Its holder may have begun before holders of this lock were told to stamp.
+        thread.section.epoch = None;
+    }
+    Ok(result)
+}
