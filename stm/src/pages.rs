@@ -15,7 +15,7 @@
 //! Each instruction has a [`Site`] that remembers the copy it used last, which translated code
 //! tests inline. A site that keeps moving between pages stops asking for copies.
 
-use crate::memory::{Memory, PAGE};
+use crate::memory::{Memory, PAGE, overlap, span};
 use crate::sync::scatter;
 use core::mem::offset_of;
 use core::ops::Range;
@@ -63,9 +63,6 @@ impl Site {
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 enum State {
-    Free,
-    /// Left by an earlier commit, and not yet used by this attempt.
-    Kept,
     /// Still to be checked at commit, but no longer used.
     Retired,
     ReadOnly,
@@ -89,6 +86,8 @@ pub struct Pages {
     /// A bit for each copy that this attempt uses, and for each that it has published.
     in_use: u32,
     published: u32,
+    /// A bit for each copy that an earlier commit left, and that this attempt has not taken up.
+    kept: u32,
     held: [Held; COPIES],
     filled_sites: [u64; 2 * SITES / 64],
     sites: [Site; 2 * SITES],
@@ -157,10 +156,10 @@ impl Pages {
     /// Copies `page`, or takes up the copy that an earlier commit left, after [`Self::wants_copy`]
     /// agreed.
     pub(crate) fn copy(&mut self, page: usize, memory: &impl Memory) -> usize {
-        let idle = || bits((!self.in_use).into());
-        let kept = idle().find(|&copy| self.held[copy].page == page && self.held[copy].state == State::Kept);
-        let free = || idle().find(|&copy| self.held[copy].state == State::Free);
-        let copy = kept.or_else(free).or_else(|| idle().next()).unwrap_or(0);
+        let kept = bits(self.kept.into()).find(|&copy| self.held[copy].page == page);
+        let free = bits((!self.in_use & !self.kept).into()).chain(bits(self.kept.into())).next();
+        let copy = kept.or(free).unwrap_or(0);
+        self.kept &= !(1 << copy);
         if kept.is_none() {
             memory.load_page(page, &mut self.working[copy].0);
         }
@@ -168,6 +167,14 @@ impl Pages {
         self.map[page / PAGE % MAP_BYTES] = copy as u8 + 1;
         self.in_use |= 1 << copy;
         copy
+    }
+
+    /// Drops the kept copies of pages that this thread changes by other means.
+    #[inline]
+    pub(crate) fn forget(&mut self, bytes: &Range<usize>) {
+        for copy in bits(self.kept.into()).filter(|&copy| overlap(bytes, &span(self.held[copy].page, PAGE))) {
+            self.kept &= !(1 << copy);
+        }
     }
 
     pub(crate) fn bytes(&self, copy: usize) -> &[u8; PAGE] {
@@ -250,8 +257,7 @@ impl Pages {
         for copy in bits(core::mem::take(&mut self.in_use).into()) {
             let Held { page, state, reused } = self.held[copy];
             let mirrored = published >> copy & 1 != 0 || (reused && state == State::ReadOnly);
-            self.held[copy].state =
-                if mirrored && self.tag(page) & !(SHARED | NEVER_KEPT) != page { State::Kept } else { State::Free };
+            self.kept |= u32::from(mirrored && page_of(self.tag(page)) != page) << copy;
             self.map[page / PAGE % MAP_BYTES] = 0;
         }
         self.empty_sites();

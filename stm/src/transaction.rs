@@ -178,6 +178,7 @@ impl Transaction {
     /// Notes a block that the section has just allocated.
     pub fn add_block(&mut self, block: Range<usize>) {
         if !self.pages.iter().any(|(page, _)| overlap(&page, &block)) {
+            self.pages.forget(&block);
             self.private.add_block(block);
         }
     }
@@ -197,6 +198,7 @@ impl Transaction {
             }
             (ours && !memory.faulted()).then(|| memory.store(at, data)).is_some()
         });
+        self.pages.forget(&stack);
         self.private.set_stack(stack);
         if memory.faulted() { Err(Abort::Fault) } else { Ok(()) }
     }
@@ -253,7 +255,10 @@ impl Transaction {
             return Err(Abort::Fault);
         }
         self.pages.publish(memory);
-        self.writes.iter().for_each(|(address, data)| memory.store(address, data));
+        for (address, data) in self.writes.iter() {
+            memory.store(address, data);
+            self.pages.forget(&span(address, data.len()));
+        }
         Ok(())
     }
 }
