@@ -15,6 +15,7 @@ mod supervisor;
 use std::ffi::c_int;
 use std::fmt::Display;
 use std::io::Write;
+use std::os::fd::AsRawFd;
 
 /// Our own failure, as with `env`.
 const FAILURE: c_int = 125;
@@ -26,6 +27,15 @@ const LOG_VARIABLE: &str = "SLE_RUN_LOG";
 /// Tells the user something, on one line of standard error if that is open.
 fn say(message: impl Display) {
     let _ = std::io::stderr().write_all(format!("sle-run: {message}\n").as_bytes());
+}
+
+/// Keeps the files that we open off the numbers of standard streams. The fillers close at `execve`.
+fn fill_closed_streams() {
+    while let Ok(null) = std::fs::File::options().read(true).write(true).open("/dev/null")
+        && null.as_raw_fd() <= libc::STDERR_FILENO
+    {
+        std::mem::forget(null);
+    }
 }
 
 fn start_logging() -> anyhow::Result<()> {
@@ -41,6 +51,7 @@ fn start_logging() -> anyhow::Result<()> {
 #[cfg_attr(not(test), unsafe(export_name = "main"))]
 #[cfg_attr(test, allow(dead_code))]
 extern "C" fn run() -> c_int {
+    fill_closed_streams();
     let arguments = cli::parse();
     start_logging().and_then(|()| launch::run(&arguments)).unwrap_or_else(|error| {
         say(format_args!("{error:#}"));

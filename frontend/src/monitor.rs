@@ -52,6 +52,7 @@ pub fn run(start: impl FnOnce() -> c_int) -> Result<Ending> {
     for stream in [libc::STDIN_FILENO, libc::STDOUT_FILENO] {
         let _ = nix::unistd::close(stream);
     }
+    crate::fill_closed_streams();
     loop {
         let info = next_signal();
         // SAFETY: a signal that a process sent carries its id.

@@ -15,6 +15,7 @@ const MOST_LOCKS: usize = 16;
 const WAIT_ROUNDS: u32 = 400;
 
 // These offsets are fixed by glibc's static initialisers and public headers.
+const MUTEX_OWNER: usize = 8;
 const MUTEX_KIND: usize = 16;
 const MUTEX_TYPE: u32 = 3;
 const MUTEX_RECURSIVE: u32 = 1;
@@ -90,6 +91,12 @@ impl Lock {
     pub fn looks_free(&self) -> bool {
         let peek = if self.shared { Some(RWLOCK_WRITER) } else { self.family.peek() };
         peek.is_none_or(|Peek { mask, free }| self.field(0) & mask == free)
+    }
+
+    /// Whether the thread with this id really holds the lock, so that waiting for it is pointless.
+    #[inline]
+    pub fn is_held_by(&self, thread_id: u32) -> bool {
+        self.family == Family::Mutex && self.field(MUTEX_OWNER) == thread_id
     }
 
     /// Whether anybody else is at the lock, for all that can be seen.

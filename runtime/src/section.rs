@@ -129,6 +129,7 @@ fn elide(thread: &mut Thread, engine: &Engine, lock: &Lock, site: u64) -> bool {
     let waits = lock.patience == Patience::Endless;
     let deadline_holds = lock.has_valid_deadline(|word| Ok(AppMemory.load(word, 8))) && !AppMemory.faulted();
     if !deadline_holds
+        || lock.is_held_by(thread.id())
         || !(waits || (lock.can_try() && lock.looks_free()))
         || !thread.signals.ready(thread.signal_stack(), thread.section.checkpoint.stack_pointer)
     {

@@ -205,6 +205,11 @@ impl Thread {
         self.mapping() + SIGNAL_STACK..self.mapping() + STATE
     }
 
+    /// The kernel's id for the thread.
+    pub fn id(&self) -> u32 {
+        self.identity.load(Ordering::Relaxed) as u32
+    }
+
     /// The read that made the attempt fail, if one did.
     pub fn changed_read(&self) -> Option<sle_stm::reads::Read> {
         let position = self.section.changed?;

@@ -76,6 +76,16 @@ fn standard_streams_are_the_programs() {
 }
 
 #[test]
+fn closed_streams_stay_closed_and_cost_no_report() {
+    let file = StatsFile::new();
+    let launcher = file.sle_run(&[]);
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#"exec "$@" <&- >&- 2>&-"#, "sh"]).arg(launcher.get_program()).args(launcher.get_args());
+    run(shell.args(["test", "!", "-e", "/proc/self/fd/1"])).assert_success();
+    assert_eq!(file.read().elided, 0);
+}
+
+#[test]
 fn no_extra_descriptors() {
     assert_same_as_native(&[], &["descriptors"]);
 }

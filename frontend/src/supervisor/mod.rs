@@ -21,7 +21,6 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::{ForkResult, Pid, fork, getpid, setsid};
 use sle_abi::board::{Request, request_state as state};
 use sle_abi::setup::Options;
-use std::fs::File;
 use std::io::{PipeReader, PipeWriter, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
@@ -83,14 +82,8 @@ fn close_others(keep: &[i32]) -> Result<()> {
     for descriptor in open.into_iter().filter(|descriptor| !keep.contains(descriptor)) {
         let _ = nix::unistd::close(descriptor);
     }
-    // Files opened later must not be mistaken for standard streams.
-    loop {
-        let null = File::options().read(true).write(true).open("/dev/null")?;
-        if null.as_raw_fd() > libc::STDERR_FILENO {
-            return Ok(());
-        }
-        std::mem::forget(null);
-    }
+    crate::fill_closed_streams();
+    Ok(())
 }
 
 fn supervise(plan: &Plan, target: Pid, mut reply: PipeWriter, mut permission: PipeReader) -> Result<()> {
