@@ -3,43 +3,14 @@
 use crate::board::SharedBoard;
 use addr2line::Loader;
 use object::{Object, ObjectSymbol, SymbolKind};
-use serde::Serialize;
 use sle_abi::journal::{Kind, Place, unpacked};
+use sle_profiler::profile::{Site, base_name};
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::fmt;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
-
-/// A place in the code, with `None` for what is unknown.
-#[derive(Default, Serialize)]
-pub struct Site {
-    function: Option<String>,
-    file: Option<String>,
-    line: Option<u32>,
-    module: Option<String>,
-    offset: Option<u64>,
-}
-
-fn base_name(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path)
-}
-
-impl fmt::Display for Site {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let place = match (&self.file, self.line, &self.module) {
-            (Some(file), Some(line), _) => format!("{}:{line}", base_name(file)),
-            (_, _, Some(module)) => format!("{}+{:#x}", base_name(module), self.offset.unwrap_or(0)),
-            _ => "generated code".to_owned(),
-        };
-        match &self.function {
-            Some(function) => write!(f, "{function} ({place})"),
-            None => f.write_str(&place),
-        }
-    }
-}
 
 /// A module that some process of the run mentioned.
 pub struct Module {

@@ -1,12 +1,13 @@
 //! `--stats` and `--stats-json`: what became of the sections, and why, lock by lock.
 
-use super::names::{Names, Site};
+use super::names::Names;
 use crate::board::SharedBoard;
 use serde::Serialize;
 use sle_abi::board::{Counts, LockReport};
 use sle_abi::catalogue::Family;
 use sle_abi::journal::Place;
 use sle_abi::setup::{Elide, Options};
+use sle_profiler::profile::Site;
 use sle_stm::abort::Abort;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
