@@ -24,8 +24,8 @@ fn main() {
     cargo.args(["--", "-Clink-args=-nostartfiles -nostdlib -static-pie -Wl,-e,_start_runtime"]);
     cargo.arg("-Clink-args=-Wl,-u,SLE_SETUP,-u,SLE_POLICY,-u,sle_entry,-z,norelro");
     // The image must stay baseline x86-64 whatever the frontend is built for: it saves only the
-    // vector registers that such code can touch.
-    cargo.env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=x86-64\x1f-Ctarget-feature=+crt-static");
+    // vector registers that such code can touch. Tables of jumps are predicted worse than tests.
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=x86-64\x1f-Ctarget-feature=+crt-static\x1f-Cjump-tables=no");
     cargo.env_remove("RUSTC_WORKSPACE_WRAPPER");
     assert!(cargo.status().expect("cargo runs").success(), "the runtime image did not build");
     println!("cargo::rustc-env=SLE_IMAGE={}", out.join(TARGET).join("image/sle-image").display());

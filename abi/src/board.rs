@@ -106,7 +106,7 @@ impl Board {
     /// The report for `key`, and whether this call claimed it.
     #[inline]
     pub fn lock_report(&self, key: u64) -> (&LockReport, bool) {
-        let home = (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize;
+        let home = sle_stm::scatter(key, LOCKS.ilog2());
         for report in (0..8).map(|probe| &self.locks[(home + probe) % LOCKS]) {
             let owner = match report.key.load(Ordering::Relaxed) {
                 0 => report

@@ -261,6 +261,12 @@ impl Assembler {
         self.put(Instruction::with2(Code::Mov_rm64_r64, to, from));
     }
 
+    /// Stores the low `size` bytes of a register.
+    pub fn store_low(&mut self, to: MemoryOperand, from: Register, size: usize) {
+        let code = by_size(size, [Code::Mov_rm8_r8, Code::Mov_rm16_r16, Code::Mov_rm32_r32, Code::Mov_rm64_r64]);
+        self.put(Instruction::with2(code, to, sized(from, size)));
+    }
+
     /// Stores a sign-extended constant of `size` bytes.
     pub fn store_constant(&mut self, to: MemoryOperand, constant: i32, size: usize) {
         let code =

@@ -54,9 +54,12 @@ impl Exit {
     #[inline]
     pub(crate) fn decode(code: u32, value: u64) -> Self {
         let (variant, payload) = ((code >> 3 & 7) as u8, code >> 6);
+        // This is how nearly every stay in the cache ends.
+        if code & 7 == 2 {
+            return Self::Intercepted(variant, payload);
+        }
         match code & 7 {
             1 => Self::Unlinked(variant, (payload != 0).then_some(value as u32)),
-            2 => Self::Intercepted(variant, payload),
             3 => Self::Refused(Hazard::from_index(payload)),
             4 => Self::Called(payload),
             _ => Self::Faulted,
@@ -90,6 +93,9 @@ pub struct Context {
     /// Counts down on loops and indirect branches; below zero the tool hears of it.
     pub budget: AtomicI32,
     pub(crate) exit_routine: u64,
+    pub(crate) exit_at_call_routine: u64,
+    /// Whether `vectors` and `flags` hold anything that matters.
+    pub(crate) vectors_saved: bool,
     /// The thread's `%fs` base.
     pub fs_base: u64,
     /// A value carried between the two accesses of one instruction.
@@ -126,6 +132,12 @@ impl Context {
         self.registers[register as usize - Register::RAX as usize] = value;
     }
 
+    /// Says that the thread goes on just after a call, where the vector registers and the flags are dead.
+    #[inline]
+    pub fn forget_vectors(&mut self) {
+        self.vectors_saved = false;
+    }
+
     /// Sets the status flags from an image of the flags register.
     pub fn set_flags(&mut self, rflags: u64) {
         self.flags = (rflags & 0xff) << 8 | rflags >> 11 & 1;
@@ -150,7 +162,7 @@ impl Context {
 
     /// Readies the context for `cache`, forgetting any indirect targets.
     pub fn prepare(&mut self, cache: &crate::Cache) {
-        self.exit_routine = crate::switch::exit_routine();
+        [self.exit_routine, self.exit_at_call_routine] = crate::switch::exit_routines();
         self.targets.fill(cache.unknown_target().0);
     }
 

@@ -244,7 +244,10 @@ impl Emitter<'_> {
 
     pub(crate) fn exit(&mut self, exit: Exit) {
         self.store_constant(field(offset_of!(Context, exit_code)), exit.encode(), 4);
-        self.jump_via(field(offset_of!(Context, exit_routine)));
+        self.jump_via(field(match exit {
+            Exit::Intercepted(..) => offset_of!(Context, exit_at_call_routine),
+            _ => offset_of!(Context, exit_routine),
+        }));
     }
 
     /// Leaves the cache with [`Exit::Called`], and goes on from here when the host resumes.

@@ -1,7 +1,8 @@
 //! Moving a thread between the host's Rust code, the code cache and the application.
 //!
 //! The host is compiled for baseline x86-64, so it touches only the low halves of the first
-//! sixteen vector registers, and never the x87 or mask registers. Only those halves are saved.
+//! sixteen vector registers, and never the x87 or mask registers. Only those halves are saved,
+//! and not even they, nor the flags, at an intercepted function, where both are dead.
 
 use crate::context::{Context, Exit};
 use core::arch::global_asm;
@@ -19,12 +20,15 @@ global_asm!(
     "mov \\name, qword ptr gs:[{registers} + 8 * \\number]",
     ".endm",
     ".macro load_application",
+    "cmp byte ptr gs:[{vectors_saved}], 0",
+    "je 1f",
     ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
     "movaps xmm\\n, xmmword ptr gs:[{vectors} + 16 * \\n]",
     ".endr",
     "mov eax, dword ptr gs:[{flags}]",
     "add al, 0x7f",
     "sahf",
+    "1:",
     "load_register rax, 0",
     "each_register load_register",
     ".endm",
@@ -51,13 +55,18 @@ global_asm!(
     "lahf",
     "seto al",
     "mov dword ptr gs:[{flags}], eax",
-    "each_register save_register",
-    "mov qword ptr gs:[{address}], r11",
     "mov qword ptr gs:[{value}], r10",
-    "mov qword ptr gs:[{cursor}], r13",
     ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
     "movaps xmmword ptr gs:[{vectors} + 16 * \\n], xmm\\n",
     ".endr",
+    "mov byte ptr gs:[{vectors_saved}], 1",
+    "jmp 2f",
+    "routine sle_dbt_exit_at_call",
+    "save_register rax, 0",
+    "mov byte ptr gs:[{vectors_saved}], 0",
+    "2: each_register save_register",
+    "mov qword ptr gs:[{address}], r11",
+    "mov qword ptr gs:[{cursor}], r13",
     "mov rsp, qword ptr gs:[{host_stack}]",
     "pop r15; pop r14; pop r13; pop r12; pop rbp; pop rbx",
     "ret",
@@ -75,6 +84,7 @@ global_asm!(
     "hlt",
     registers = const offset_of!(Context, registers),
     vectors = const offset_of!(Context, vectors),
+    vectors_saved = const offset_of!(Context, vectors_saved),
     flags = const offset_of!(Context, flags),
     address = const offset_of!(Context, address),
     value = const offset_of!(Context, value),
@@ -93,6 +103,7 @@ unsafe extern "C" {
     #[link_name = "sle_dbt_leave"]
     pub fn leave() -> !;
     fn sle_dbt_exit();
+    fn sle_dbt_exit_at_call();
     fn sle_dbt_fault();
     fn sle_dbt_left();
     fn sle_dbt_jump();
@@ -103,8 +114,9 @@ fn address_of(routine: unsafe extern "C" fn()) -> u64 {
     routine as usize as u64
 }
 
-pub(crate) fn exit_routine() -> u64 {
-    address_of(sle_dbt_exit)
+/// The usual way out of the cache, and the one for an intercepted function.
+pub(crate) fn exit_routines() -> [u64; 2] {
+    [address_of(sle_dbt_exit), address_of(sle_dbt_exit_at_call)]
 }
 
 pub(crate) fn last_step(trap: bool) -> u64 {
@@ -130,7 +142,7 @@ impl Context {
     /// # Safety
     /// `%gs` points at `context`, which is prepared for the cache that its resume address is in.
     /// The pointer must also cover whatever the tool keeps behind the context.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn run(context: *mut Self) -> Exit {
         // SAFETY: the caller's promises are what the routine and the translated code rely on.
         unsafe {

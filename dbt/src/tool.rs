@@ -10,7 +10,8 @@ pub trait Program {
     /// many as fit, and returns how many.
     fn read_code(&self, pc: AppAddr, code: &mut [u8]) -> usize;
 
-    /// A number, below 2^24, if the thread should leave the cache on reaching `pc`.
+    /// A number, below 2^24, if the thread should leave the cache on reaching `pc`. It must be the
+    /// entry of a function that takes no floating-point arguments.
     fn intercept(&self, pc: AppAddr) -> Option<u32>;
 
     /// Whether these bytes cannot change without a flush of the cache.

@@ -41,8 +41,15 @@ impl Ledger {
     }
 
     /// Ends the attempt.
-    #[inline]
+    #[inline(always)]
     pub fn settle(&mut self, committed: bool) {
+        if self.count != 0 {
+            self.free_blocks(committed);
+        }
+    }
+
+    #[inline(never)]
+    fn free_blocks(&mut self, committed: bool) {
         for block in
             self.blocks.iter().take(core::mem::take(&mut self.count)).filter(|block| block.at_commit == committed)
         {
@@ -53,6 +60,7 @@ impl Ledger {
 }
 
 /// Does a section's call to an allocator, and returns its result.
+#[inline(never)]
 pub fn call(
     thread: &mut Thread,
     engine: &Engine,

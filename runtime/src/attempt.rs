@@ -6,10 +6,11 @@ use crate::commit::Committer;
 use crate::engine::Engine;
 use crate::guarded::AppMemory;
 use crate::host_calls::HostCall;
-use crate::locks::{self, Lock};
+use crate::lock_kinds::{Kind, Verb};
+use crate::locks::Lock;
 use crate::races::Watch;
 use crate::thread::Thread;
-use crate::{allocation, hooks, injection, start, sys, translation};
+use crate::{allocation, hooks, injection, start, translation};
 use core::sync::atomic::Ordering;
 use iced_x86::Register;
 use sle_abi::catalogue::{Role, Service};
@@ -23,21 +24,21 @@ const BUDGET: i32 = 1 << 14;
 const BUDGETS: u32 = 256;
 
 /// Runs the section at the thread's checkpoint, and commits it or leaves the logs to be dropped.
-#[inline]
-pub fn run(thread: &mut Thread, engine: &Engine, lock: &Lock) -> Result<(), Abort> {
+///
+/// `epoch` is the policy's. A `familiar` lock has been seen stamped and then free in that epoch.
+#[inline(always)]
+pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>, familiar: bool) -> Result<(), Abort> {
     AppMemory.reset();
     thread.prepare(engine);
     let Thread { section, transaction, context, scratch, .. } = thread;
     (section.changed, section.culprit, section.budgets_spent) = (None, 0, 0);
-    section.epoch = start::policy().epoch();
-    section.locks.clear();
-    let result = section.locks.acquire(*lock, 0)?;
+    section.epoch = epoch;
+    let result = section.locks.begin(lock)?;
     // Seeing the lock free, after seeing that it is stamped, rules out a holder that is not.
-    lock.await_free().then_some(()).ok_or(Abort::LockBusy)?;
+    (familiar || lock.await_free()).then_some(()).ok_or(Abort::LockBusy)?;
     section.checkpoint.return_into(context, result);
     transaction.begin(context.get(Register::RSP) as usize);
     scratch.replaced_stack = context.get(Register::RSP);
-    context.fs_base = sys::segment_bases().0 as u64;
     context.budget.store(BUDGET, Ordering::Relaxed);
     let pc = AppAddr(section.checkpoint.return_address);
     let variant = if section.habits.is_dense(pc.0) { PAGED } else { CLEAN };
@@ -56,7 +57,7 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: &Lock) -> Result<(), Abor
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 fn finish(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
     thread.transaction.drop_dead_frames(thread.context.get(Register::RSP) as usize);
     thread.section.can_fall_back = false;
@@ -82,7 +83,7 @@ fn explain(thread: &mut Thread, engine: &Engine, reason: Abort) -> Abort {
 }
 
 /// Runs translated code up to the last unlock, and returns where that call returns to.
-#[inline]
+#[inline(always)]
 fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppAddr, Abort> {
     thread.context.resume_at(translation::get(engine, start)?);
     loop {
@@ -158,26 +159,29 @@ fn renew_budget(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
 }
 
 /// Does what the hooked function would have, and returns from it. The flag marks the last unlock.
-#[inline]
+#[inline(always)]
 fn intercepted(thread: &mut Thread, engine: &Engine, index: u32) -> Result<(AppAddr, bool), Abort> {
     let hook = hooks::get(index);
-    let arguments = [0, 1, 2].map(|argument| thread.context.get(ARGUMENTS[argument]));
-    let (result, last) = match hook.role() {
-        Role::Release(family) => (0, thread.section.locks.release(family, locks::address_in(family, hook, arguments))?),
-        Role::Acquire { .. } => (nest(thread, Lock::asked_of(index, arguments).ok_or(Abort::LockUse)?)?, false),
-        Role::Allocate(kind) => (allocation::call(thread, engine, kind, hook, arguments)?, false),
-        Role::Wait(_) => return Err(Abort::ConditionWait),
-        Role::Serve(Service::Loader) => return Err(Abort::DynamicCode),
-        Role::Serve(_) => return Err(Abort::SystemCall),
+    let arguments = |thread: &Thread| ARGUMENTS.map(|register| thread.context.get(register));
+    let (result, last) = match Kind::of(hook).verb {
+        Verb::Release => (0, thread.section.locks.release(Lock::named_by(index, arguments(thread)))?),
+        Verb::Acquire => (nest(thread, Lock::named_by(index, arguments(thread)))?, false),
+        Verb::Other => match hook.role() {
+            Role::Allocate(kind) => (allocation::call(thread, engine, kind, hook, arguments(thread))?, false),
+            Role::Wait(_) => return Err(Abort::ConditionWait),
+            Role::Serve(Service::Loader) => return Err(Abort::DynamicCode),
+            _ => return Err(Abort::SystemCall),
+        },
     };
     let stack = thread.context.get(Register::RSP);
-    let back = thread.transaction.load(stack as usize, 8, &AppMemory)?;
+    let back = thread.transaction.load_from_stack(stack as usize, &AppMemory)?;
     thread.context.set(Register::RSP, stack + 8);
     thread.context.set(Register::RAX, result);
     Ok((AppAddr(back), last))
 }
 
 /// Elides a further lock. Whether it is free matters only at the commit.
+#[inline(never)]
 fn nest(thread: &mut Thread, lock: Lock) -> Result<u64, Abort> {
     let transaction = &mut thread.transaction;
     let possible = lock.is_plain()

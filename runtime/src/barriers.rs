@@ -13,7 +13,7 @@ use crate::thread::Thread;
 use core::mem::offset_of;
 use core::sync::atomic::{AtomicBool, Ordering};
 use iced_x86::{Code, ConditionCode as If, EncodingKind, Instruction, MemoryOperand, Mnemonic, OpKind, Register};
-use sle_dbt::asm::{Label, Op, at, element, field, indexed};
+use sle_dbt::asm::{Label, Op, at, element, field, indexed, sized};
 use sle_dbt::{ADDRESS, Access, CURSOR, Context, Emitter, Hazard, Place, StringKind, StringOp, Tool, Use, VALUE};
 use sle_stm::memory::PAGE;
 use sle_stm::order::Order;
@@ -30,6 +30,8 @@ pub const PAGED: u8 = 2;
 const STACK: usize = offset_of!(Thread, transaction.private) + Private::STACK;
 const NEWEST_BLOCK: usize = offset_of!(Thread, transaction.private) + Private::NEWEST;
 const WRITE_CURSOR: usize = offset_of!(Thread, transaction.writes) + WriteLog::CURSOR;
+const FIRST_WRITE: usize = offset_of!(Thread, transaction.writes) + WriteLog::START;
+const MARKS: usize = offset_of!(Thread, transaction.writes) + WriteLog::MARKS;
 const FILTER: usize = offset_of!(Thread, transaction.writes) + WriteLog::FILTER;
 const PAGES: usize = offset_of!(Thread, transaction.pages);
 const LOADED: usize = offset_of!(Thread, scratch.loaded);
@@ -167,7 +169,7 @@ fn shared(e: &mut Emitter, access: &Access, done: Label) {
 
 fn through_logs(e: &mut Emitter, access: &Access, done: Label) {
     if access.how == Use::Read {
-        // It either grows the read log or calls the host, which charges the budget.
+        // It either grows the read log or charges the budget.
         e.bounds_progress();
     }
     match access.how {
@@ -229,7 +231,7 @@ fn load_word(
     mark_site(e);
     if e.variant() != CLEAN {
         let maybe_buffered = e.out_of_line(|e| {
-            e.call_host(HostCall::Load(size).number());
+            load_buffered(e, size, flags_matter);
             then(e, field(OLD_VALUE));
             e.jump(done);
         });
@@ -252,6 +254,48 @@ fn load_word(
     e.store(at(CURSOR, reads::VALUE as i64), VALUE);
     end_entry(e, size);
     then(e, at(CURSOR, -8));
+}
+
+/// Loads at most a word that the filter has marks for into `VALUE` and the scratch area. What the
+/// latest store to these bytes wrote, if it was to just these, is found without the host.
+fn load_buffered(e: &mut Emitter, size: usize, flags_matter: bool) {
+    let (ask, loaded) = (e.label(), e.label());
+    if flags_matter {
+        e.keep_flags();
+    }
+    e.lea(VALUE, at(ADDRESS, writes::WIDEST as i64));
+    e.low_bytes(VALUE, VALUE, 2);
+    e.op_constant(Op::Cmp, VALUE, 2 * writes::WIDEST as i32);
+    e.jump_if(If::b, ask);
+    e.load(VALUE, element(FILTER - writes::WIDEST, VALUE), size);
+    if size > 1 {
+        // Only a word whose bytes are all alike survives a rotation.
+        let rotate = [Code::Rol_rm16_imm8, Code::Rol_rm32_imm8, Code::Rol_rm64_imm8][size.ilog2() as usize - 1];
+        e.store(field(OLD_VALUE), VALUE);
+        e.put(Instruction::with2(rotate, sized(VALUE, size), 8));
+        e.op(Op::Cmp, VALUE, field(OLD_VALUE));
+        e.jump_if(If::ne, ask);
+        e.low_bytes(VALUE, VALUE, 1);
+    }
+    e.op_constant(Op::Cmp, VALUE, writes::ASK.into());
+    e.jump_if(If::e, ask);
+    e.put(Instruction::with2(Code::Shl_rm64_imm8, VALUE, writes::UNIT.ilog2()));
+    e.op(Op::Add, VALUE, field(FIRST_WRITE));
+    let entry = |offset: usize| at(VALUE, offset as i64 - writes::UNIT as i64);
+    e.op(Op::Cmp, ADDRESS, entry(0));
+    e.jump_if(If::ne, ask);
+    e.op_memory(Op::Cmp, entry(writes::SIZE), size as i32, 8);
+    e.jump_if(If::ne, ask);
+    e.load(VALUE, entry(writes::DATA), size);
+    e.store(field(OLD_VALUE), VALUE);
+    e.op_memory(Op::Sub, field(Context::BUDGET), 1, 4);
+    e.jump_if(If::ns, loaded);
+    e.bind(ask);
+    e.call_host(HostCall::Load(size).number());
+    e.bind(loaded);
+    if flags_matter {
+        e.restore_flags();
+    }
 }
 
 /// The unaligned (load, store) of a vector register, in an encoding that suits the code around it.
@@ -372,16 +416,22 @@ fn store(e: &mut Emitter, access: &Access) {
     e.store_constant(at(VALUE, writes::SIZE as i64), size as i32, 8);
     e.op_memory(Op::Add, field(WRITE_CURSOR), writes::entry_size(size) as i32, 8);
     e.low_bytes(ADDRESS, ADDRESS, 2);
+    e.op(Op::Sub, VALUE, field(FIRST_WRITE));
+    e.shift_right(VALUE, (writes::UNIT / 8).ilog2());
+    e.load(VALUE, element(MARKS, VALUE), 8);
+    e.put(Instruction::with1(Code::Not_rm64, VALUE));
     for word in (0..size).step_by(8) {
-        e.store_constant(element(FILTER + word, ADDRESS), -1, size.min(8));
+        e.store_low(element(FILTER + word, ADDRESS), VALUE, size.min(8));
     }
+    let data = writes::DATA as i64 - writes::entry_size(size) as i64;
+    e.load(VALUE, field(WRITE_CURSOR), 8);
     if size > 8 {
-        e.lea(VALUE, at(VALUE, writes::DATA as i64));
+        e.lea(VALUE, at(VALUE, data));
         e.op_register(Op::Sub, ADDRESS, VALUE);
         e.op_constant(Op::And, ADDRESS, size as i32 - 1);
         e.lea(ADDRESS, indexed(VALUE, ADDRESS, 1, 0));
     } else {
-        e.lea(ADDRESS, at(VALUE, writes::DATA as i64));
+        e.lea(ADDRESS, at(VALUE, data));
     }
     for word in (0..size).step_by(8).filter(|_| access.how == Use::Update) {
         e.load(VALUE, field(OLD_VALUE + word), 8);

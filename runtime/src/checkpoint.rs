@@ -5,17 +5,24 @@ use core::arch::asm;
 use iced_x86::Register;
 use sle_dbt::Context;
 
-/// The registers of a function's integer arguments.
-pub const ARGUMENTS: [Register; 6] =
-    [Register::RDI, Register::RSI, Register::RDX, Register::RCX, Register::R8, Register::R9];
+/// The registers of a function's first integer arguments. No lock function or allocator has more.
+pub const ARGUMENTS: [Register; 3] = [Register::RDI, Register::RSI, Register::RDX];
 const PRESERVED: [Register; 6] =
     [Register::RBX, Register::RBP, Register::R12, Register::R13, Register::R14, Register::R15];
+
+/// Reads words that were stored one by one just now. A wider load would have to wait for the stores
+/// to reach the cache, and so for every miss before them.
+#[inline(always)]
+pub fn word_by_word<const N: usize>(words: &[u64; N]) -> [u64; N] {
+    // SAFETY: the references are good.
+    words.each_ref().map(|word| unsafe { core::ptr::read_volatile(word) })
+}
 
 /// Memory needs no saving: callers' frames are buffered like any shared memory.
 pub struct Checkpoint {
     /// The index of the function that was called.
     pub hook: u32,
-    pub arguments: [u64; 6],
+    pub arguments: [u64; 3],
     preserved: [u64; 6],
     pub return_address: u64,
     /// Points at the return address.
@@ -26,10 +33,10 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self, call: &Call, hook: u32) {
         self.hook = hook;
-        (self.arguments, self.preserved) = (call.arguments, call.preserved);
+        (self.arguments, self.preserved) = (call.first_three(), word_by_word(&call.preserved));
         (self.return_address, self.stack_pointer) = (call.return_address, call.stack_pointer());
         // SAFETY: each instruction stores one field.
         unsafe {
@@ -42,10 +49,14 @@ impl Checkpoint {
     }
 
     /// Sets `context` to the state just after the call has returned `result`.
-    #[inline]
+    #[inline(always)]
     pub fn return_into(&self, context: &mut Context, result: u64) {
-        PRESERVED.iter().zip(self.preserved).for_each(|(&register, value)| context.set(register, value));
+        let preserved = word_by_word(&self.preserved);
+        for i in 0..PRESERVED.len() {
+            context.set(PRESERVED[i], preserved[i]);
+        }
         context.set(Register::RAX, result);
+        context.forget_vectors();
         context.set(Register::RSP, self.stack_pointer + 8);
     }
 

@@ -2,7 +2,7 @@
 
 use crate::engine::Engine;
 use crate::guarded::AppMemory;
-use crate::locks::LockSet;
+use crate::lock_set::LockSet;
 use crate::thread::Thread;
 use crate::{start, sys};
 use core::cell::Cell;
@@ -30,13 +30,14 @@ pub struct Committer<'a> {
     taken_early: usize,
     /// Whether the section does nothing, and so can only be there to wait out other sections.
     waits_out: bool,
+    read_only: bool,
     /// The position of the first read found to have changed.
     changed: &'a mut Option<usize>,
     crowded_for: &'a Cell<u32>,
 }
 
 impl<'a> Committer<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn new(thread: &'a mut Thread, engine: &'a Engine) -> Self {
         let generation = thread.generation();
         let Thread { transaction, section, .. } = thread;
@@ -50,6 +51,7 @@ impl<'a> Committer<'a> {
             taken: 0,
             taken_early: 0,
             waits_out: false,
+            read_only: false,
             changed,
             crowded_for: &section.crowded_for,
         }
@@ -57,35 +59,38 @@ impl<'a> Committer<'a> {
 
     /// Refuses an attempt that used one of its own locks as data, which would have shown it free.
     /// Reads of the first lock are caught by the replay.
-    #[inline]
+    #[inline(always)]
     fn check_lock_use(&self) -> Result<(), Abort> {
-        self.transaction.check_stores(|bytes| self.locks.touches(bytes))?;
-        let reads_a_lock =
-            self.locks.all().len() > 1 && self.transaction.reads.iter().any(|read| self.locks.touches(&read.bytes));
-        if reads_a_lock { Err(Abort::LockUse) } else { Ok(()) }
+        if !self.transaction.writes.is_unused() {
+            check_stores(self.transaction, self.locks)?;
+        }
+        if !self.has_one_lock() && reads_a_lock(self.transaction, self.locks) { Err(Abort::LockUse) } else { Ok(()) }
     }
 
     /// Fails unless everything read so far held at one moment.
+    #[inline(never)]
     pub fn check_consistent(mut self) -> Result<(), Abort> {
         self.check_lock_use()?;
         self.engine.order.check_consistent(&mut self)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn commit(mut self) -> Result<(), Abort> {
         self.check_lock_use()?;
-        let first = self.locks.all()[0].lock;
+        let first = &self.locks.all()[0].lock;
         // Reading its own frames, or a pointer to the object that holds the lock, does not count.
         let stack = self.transaction.private.stack().end;
         let incidental = |address: usize, value: u64| {
             address.abs_diff(stack) < PAGE || first.address.wrapping_sub(value) < PAGE as u64
         };
-        self.waits_out = self.transaction.reads.has_only(incidental) && self.transaction.is_read_only();
-        if !self.is_read_only() {
-            // Every line that the turn will write is fetched beforehand, and all at once.
-            self.transaction.writes.iter().take(16).for_each(|(address, _)| AppMemory.prefetch(address));
+        let writes = !self.transaction.is_read_only();
+        self.waits_out = !writes && self.transaction.reads.has_only(incidental);
+        self.read_only = !writes && !self.waits_out;
+        if self.read_only {
+            AppMemory.prefetch_to_read(first.address as usize);
+        } else {
             AppMemory.prefetch(first.address as usize);
-            self.engine.order.lines_of_next_turn(|line| AppMemory.prefetch(line));
+            AppMemory.prefetch(self.engine.order.line_of_turns());
         }
         // Nobody may wait for a lock while holding a ticket.
         let waits = !first.can_try();
@@ -104,7 +109,7 @@ impl<'a> Committer<'a> {
         outcome
     }
 
-    #[inline]
+    #[inline(always)]
     fn replay_part(&mut self, positions: Range<usize>) -> Result<(), Abort> {
         match self.transaction.replay(positions, &self.locks.all()[0].lock.bytes(), &AppMemory) {
             Ok(()) if !AppMemory.faulted() => Ok(()),
@@ -118,17 +123,31 @@ impl<'a> Committer<'a> {
     }
 
     /// Checks what is not in the read log: page copies, and the code itself.
-    #[inline]
+    #[inline(always)]
     fn check_rest(&mut self) -> Result<(), Abort> {
         self.transaction.check_pages(|bytes| self.locks.touches(bytes), &AppMemory)?;
         if self.engine.cache.generation() == self.generation { Ok(()) } else { Err(Abort::Conflict) }
     }
 }
 
+/// The lines that will be published are fetched meanwhile, and all at once.
+#[inline(never)]
+fn check_stores(transaction: &Transaction, locks: &LockSet) -> Result<(), Abort> {
+    transaction.check_stores(|bytes| {
+        AppMemory.prefetch(bytes.start);
+        locks.touches(bytes)
+    })
+}
+
+#[inline(never)]
+fn reads_a_lock(transaction: &Transaction, locks: &LockSet) -> bool {
+    transaction.reads.iter().any(|read| locks.touches(&read.bytes))
+}
+
 impl Attempt for Committer<'_> {
-    #[inline]
+    #[inline(always)]
     fn is_read_only(&self) -> bool {
-        !self.waits_out && self.transaction.is_read_only()
+        self.read_only
     }
 
     fn is_long(&self) -> bool {
@@ -139,21 +158,27 @@ impl Attempt for Committer<'_> {
         self.locks.all().len() == 1
     }
 
-    #[inline]
+    #[inline(always)]
     fn stamp(&self) -> Option<u64> {
         let policy = start::policy();
-        let add =
-            |sum: u64, elided: &crate::locks::Elided| elided.stamped.then(|| sum + policy.stamp(elided.lock.address));
-        let sum = self.locks.all().iter().try_fold(0, add)?;
-        (self.taken_early == 0 && policy.epoch()? == self.epoch?).then_some(sum)
+        let mut sum = 0;
+        let stamped = self.locks.every(|elided| {
+            sum += policy.stamp(elided.lock.address);
+            elided.stamped
+        });
+        (stamped && self.taken_early == 0 && policy.epoch()? == self.epoch?).then_some(sum)
     }
 
-    #[inline]
+    #[inline(always)]
     fn await_free_locks(&self) -> bool {
-        self.locks.all().iter().skip(self.taken_early).all(|elided| elided.lock.await_free() && elided.lock.is_plain())
+        let mut held = self.taken_early > 0;
+        self.locks.every(
+            #[inline(always)]
+            |elided| core::mem::take(&mut held) || (elided.lock.await_free() && elided.lock.is_plain()),
+        )
     }
 
-    #[inline]
+    #[inline(always)]
     fn replay(&mut self) -> Result<(), Abort> {
         self.replay_part(0..self.transaction.reads.position())?;
         self.check_rest()
@@ -161,7 +186,7 @@ impl Attempt for Committer<'_> {
 
     /// A later lock is touched only once the reads that led to it are known to hold, under the
     /// earlier locks. Otherwise it might have been freed.
-    #[inline]
+    #[inline(always)]
     fn take_locks(&mut self, replay: bool) -> Result<(), Abort> {
         let locks = self.locks.all();
         for (number, elided) in locks.iter().enumerate() {
@@ -178,13 +203,13 @@ impl Attempt for Committer<'_> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn release_locks(&mut self) {
         self.locks.all()[self.taken_early..self.taken].iter().rev().for_each(|elided| elided.lock.release());
         self.taken = self.taken_early;
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish(&mut self) -> Result<(), Abort> {
         self.transaction.publish(&AppMemory)
     }
@@ -194,19 +219,13 @@ impl Attempt for Committer<'_> {
         logged.chain(self.transaction.pages.iter().map(|(page, _)| page)).for_each(visit);
     }
 
-    #[inline]
     fn each_write(&self, visit: impl FnMut(Range<usize>)) {
+        let logged = self.transaction.writes.iter().map(|(address, data)| span(address, data.len()));
         let pages = self.transaction.pages.iter().filter(|&(_, written)| written).map(|(page, _)| page);
-        self.transaction
-            .writes
-            .iter()
-            .map(|(address, data)| span(address, data.len()))
-            .chain(pages)
-            .chain(self.waits_out.then_some(0..usize::MAX / 2))
-            .for_each(visit);
+        logged.chain(pages).chain(self.waits_out.then_some(0..usize::MAX / 2)).for_each(visit);
     }
 
-    #[inline]
+    #[inline(always)]
     fn pause(&self, round: u32) {
         if round == sys::SPINS {
             self.crowded_for.set(CROWDED_COMMITS);

@@ -13,7 +13,7 @@ use sle_dbt::{Cache, CacheAddr};
 use sle_stm::blacklist::Blacklist;
 use sle_stm::order::CommitOrder;
 
-const CACHE_BYTES: usize = 32 << 20;
+const CACHE_BYTES: usize = 48 << 20;
 /// The decoder's tables take about half a megabyte, and one trace far less.
 const HEAP_BYTES: usize = 4 << 20;
 

@@ -4,6 +4,7 @@
 //! arguments, the callee-saved registers, and the floating-point control state.
 
 use crate::engine::{self, Engine};
+use crate::lock_kinds::{Kind, Verb};
 use crate::thread::{self, Thread};
 use crate::{hooks, passthrough, section, services, start, sys};
 use core::arch::{asm, global_asm};
@@ -29,8 +30,11 @@ impl Call {
         (&raw const self.return_address).addr() as u64
     }
 
+    #[inline(always)]
     pub fn first_three(&self) -> [u64; 3] {
-        [self.arguments[0], self.arguments[1], self.arguments[2]]
+        let [first, second, third, ..] = &self.arguments;
+        // SAFETY: the references are good. See `word_by_word` for why they are read so.
+        [first, second, third].map(|word| unsafe { core::ptr::read_volatile(word) })
     }
 }
 
@@ -87,9 +91,8 @@ unsafe extern "C" {
 /// Returns the address to jump to with the application's registers, or zero to go inside.
 extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
     let hook = hooks::get(index);
-    let next = match hook.role() {
-        Role::Serve(service) => services::serve(service, call, hook),
-        Role::Acquire { .. } if !engine::has_failed() => match thread::current().or_else(thread::claim) {
+    let next = match Kind::of(hook).verb {
+        Verb::Acquire if !engine::has_failed() => match thread::current().or_else(thread::claim) {
             Some(thread) => {
                 // SAFETY: the state is this thread's own. If it is in use further up the stack,
                 // this is the allocator taking a lock, and only that atomic is read.
@@ -103,7 +106,10 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
             }
             None => Next::Original,
         },
-        _ => Next::Original,
+        _ => match hook.role() {
+            Role::Serve(service) => services::serve(service, call, hook),
+            _ => Next::Original,
+        },
     };
     match next {
         Next::Original => hook.original,
@@ -116,8 +122,13 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
 }
 
 /// The engine, started now if need be. There is none while another thread starts it.
-#[inline]
+#[inline(always)]
 pub fn engine_for(thread: &Thread) -> Option<&'static Engine> {
+    engine::running().or_else(|| start_engine(thread))
+}
+
+#[cold]
+fn start_engine(thread: &Thread) -> Option<&'static Engine> {
     if engine::is_unborn() {
         // Until the engine has taken the signals over, a handler must not find the thread here.
         let mask = sys::change_mask(SIG_SETMASK, !0);
@@ -128,7 +139,7 @@ pub fn engine_for(thread: &Thread) -> Option<&'static Engine> {
 }
 
 /// Puts signals off, so that no handler can take a checkpoint of its own, and takes one.
-#[inline]
+#[inline(always)]
 pub fn go_inside(thread: &mut Thread, call: &Call, index: u32) -> Next {
     thread.context.inside.store(1, Ordering::Relaxed);
     compiler_fence(Ordering::SeqCst);

@@ -6,13 +6,14 @@
 use crate::thread::FAULTED;
 use core::arch::asm;
 use core::arch::x86_64::{__m128i, _mm_loadu_si128};
+use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering};
 use sle_stm::memory::{Memory, PAGE};
 
 /// Runs assembly, any instruction of which may fault and so skip the rest.
 macro_rules! guarded {
     ([$($line:literal),+], $($operands:tt)*) => {
-        asm!(
+        core::arch::asm!(
             "8:", $($line,)+ "9:",
             ".pushsection sle_guarded, \"aR\"", ".balign 4", ".long 8b - ., 9b - 8b", ".popsection",
             $($operands)*
@@ -20,6 +21,7 @@ macro_rules! guarded {
         )
     };
 }
+pub(crate) use guarded;
 
 #[repr(C)]
 struct Guard {
@@ -83,6 +85,13 @@ impl AppMemory {
         unsafe { AtomicU32::from_ptr(core::ptr::with_exposed_provenance_mut(address)) }.swap(0, Ordering::Release)
     }
 
+    /// Starts fetching the line at `address`.
+    #[inline]
+    pub fn prefetch_to_read(self, address: usize) {
+        // SAFETY: a prefetch has no effect and cannot fault.
+        unsafe { asm!("prefetcht0 [{}]", in(reg) address, options(nostack, preserves_flags, readonly)) };
+    }
+
     /// Starts fetching the line at `address` for writing.
     #[inline]
     pub fn prefetch(self, address: usize) {
@@ -94,17 +103,22 @@ impl AppMemory {
 impl Memory for AppMemory {
     #[inline]
     fn load(&self, address: usize, size: usize) -> u64 {
-        let mut value = 0;
-        // SAFETY: a guarded load changes nothing.
+        let mut value;
+        // SAFETY: a guarded load changes nothing. After a fault the value is what the register held.
         unsafe {
             match size {
-                8 => guarded!(["mov {v}, [{a}]"], a = in(reg) address, v = inout(reg) value,),
-                4 => guarded!(["mov {v:e}, [{a}]"], a = in(reg) address, v = inout(reg) value,),
-                2 => guarded!(["movzx {v:e}, word ptr [{a}]"], a = in(reg) address, v = inout(reg) value,),
-                _ => guarded!(["movzx {v:e}, byte ptr [{a}]"], a = in(reg) address, v = inout(reg) value,),
+                8 => guarded!(["mov {v}, [{a}]"], a = in(reg) address, v = lateout(reg) value,),
+                4 => guarded!(["mov {v:e}, [{a}]"], a = in(reg) address, v = lateout(reg) value,),
+                2 => guarded!(["movzx {v:e}, word ptr [{a}]"], a = in(reg) address, v = lateout(reg) value,),
+                _ => guarded!(["movzx {v:e}, byte ptr [{a}]"], a = in(reg) address, v = lateout(reg) value,),
             }
         }
         value
+    }
+
+    #[inline(always)]
+    fn skip_unchanged<'a>(&self, log: &'a [u8], lock: &Range<usize>) -> &'a [u8] {
+        crate::replay::skip_unchanged(log, lock)
     }
 
     #[inline]

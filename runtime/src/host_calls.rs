@@ -73,7 +73,7 @@ impl HostCall {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     pub fn serve(self, thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
         let address = thread.context.address as usize;
         match self {

@@ -54,12 +54,12 @@ pub fn paused(site: u64, before: [Option<Record>; 2]) {
 }
 
 /// One lock call, as the policy sees it.
-pub struct World<'a> {
-    pub lock: &'a Lock,
+pub struct World {
+    pub lock: Lock,
     pub site: u64,
 }
 
-impl Surroundings for World<'_> {
+impl Surroundings for World {
     fn now(&self) -> u64 {
         sys::now()
     }
@@ -101,13 +101,19 @@ pub struct Habits {
 
 impl Habits {
     fn slot(&mut self, site: u64) -> &mut Habit {
-        &mut self.habits[(site.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize]
+        &mut self.habits[sle_stm::scatter(site, 6)]
     }
 
-    #[inline]
+    #[cold]
+    fn recall(&mut self) {
+        self.recalled = true;
+        recalled(Lesson::Dense).for_each(|(site, _)| _ = self.try_copies(site));
+    }
+
+    #[inline(always)]
     pub fn is_dense(&mut self, site: u64) -> bool {
-        if !core::mem::replace(&mut self.recalled, true) {
-            recalled(Lesson::Dense).for_each(|(site, _)| _ = self.try_copies(site));
+        if !self.recalled {
+            self.recall();
         }
         let habit = self.slot(site);
         habit.site == site && habit.credit > 0
@@ -130,7 +136,7 @@ impl Habits {
         reason == Abort::LogFull && self.try_copies(site)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn committed(&mut self, site: u64, was_dense: bool, transaction: &Transaction) {
         if was_dense {
             let habit = self.slot(site);

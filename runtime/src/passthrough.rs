@@ -9,7 +9,7 @@ use crate::entry::{self, Call, Next};
 use crate::guarded::AppMemory;
 use crate::locks::Lock;
 use crate::thread::Thread;
-use crate::{hooks, sys, translation};
+use crate::{hooks, translation};
 use core::sync::atomic::Ordering;
 use iced_x86::Register;
 use sle_abi::catalogue::Role;
@@ -25,8 +25,9 @@ pub fn stops_at(index: u32) -> bool {
 ///
 /// # Safety
 /// `thread` is this thread's state, and it is not inside the runtime.
+#[inline(never)]
 pub unsafe fn acquire(thread: *mut Thread, call: &Call, index: u32) -> Next {
-    let Some(lock) = Lock::asked_of(index, call.first_three()) else { return Next::Original };
+    let lock = Lock::named_by(index, call.first_three());
     // This may block, so it comes before signals are put off. A handler may use the state meanwhile.
     let result = lock.take();
     // SAFETY: the caller's promise.
@@ -42,6 +43,7 @@ pub unsafe fn acquire(thread: *mut Thread, call: &Call, index: u32) -> Next {
 }
 
 /// Follows the section at the checkpoint.
+#[inline(never)]
 pub fn run(thread: &mut Thread, engine: &Engine) {
     let Checkpoint { return_address, stack_pointer, .. } = thread.section.checkpoint;
     let (mut pc, depth) = (AppAddr(return_address), core::mem::take(&mut thread.section.real_depth));
@@ -55,7 +57,6 @@ pub fn run(thread: &mut Thread, engine: &Engine) {
 fn follow(thread: &mut Thread, engine: &Engine, mut pc: AppAddr, mut depth: u32) -> AppAddr {
     AppMemory.reset();
     thread.prepare(engine);
-    thread.context.fs_base = sys::segment_bases().0 as u64;
     'enter: while let Some(code) = translation::get(engine, Origin { pc, variant: 0 }).ok().filter(|_| depth > 0) {
         thread.context.resume_at(code);
         loop {
@@ -98,7 +99,7 @@ fn release(context: &mut Context, entry: AppAddr) -> AppAddr {
     let stack = context.get(Register::RSP);
     let back = AppMemory.load(stack as usize, 8);
     // SAFETY: this is the application's own call.
-    let result = unsafe { hooks::call(entry.0, [0, 1, 2].map(|argument| context.get(ARGUMENTS[argument]))) };
+    let result = unsafe { hooks::call(entry.0, ARGUMENTS.map(|register| context.get(register))) };
     context.set(Register::RAX, result);
     context.set(Register::RSP, stack + 8);
     AppAddr(back)

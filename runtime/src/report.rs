@@ -4,6 +4,7 @@ use crate::locks::Lock;
 use crate::{engine, lessons, modules, start};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use sle_abi::board::{Counts, LockReport, SHARDS};
+use sle_abi::catalogue::Family;
 use sle_abi::journal::{Kind, Lesson, packed};
 use sle_dbt::{Listing, Program};
 use sle_stm::abort::Abort;
@@ -14,14 +15,23 @@ use sle_stm::policy::Verdict;
 pub struct LockLog(Option<(&'static LockReport, &'static Counts)>);
 
 impl LockLog {
-    #[inline]
-    pub fn of(lock: &Lock, site: u64, thread_number: usize) -> Self {
-        let Some(board) = start::board().filter(|_| start::options().count) else { return Self(None) };
+    #[inline(always)]
+    pub fn of(lock: Lock, site: u64, thread_number: usize) -> Self {
+        if start::options().count {
+            Self::find(lock.address, lock.kind.family, site, thread_number)
+        } else {
+            Self(None)
+        }
+    }
+
+    #[inline(never)]
+    fn find(address: u64, family: Family, site: u64, thread_number: usize) -> Self {
+        let Some(board) = start::board() else { return Self(None) };
         // Processes forked from one program have the same modules, and their locks count as one.
-        let (report, claimed) = board.lock_report(lock.address ^ (start::setup() as *const _ as u64) << 20 | 1 << 63);
+        let (report, claimed) = board.lock_report(address ^ (start::setup() as *const _ as u64) << 20 | 1 << 63);
         if claimed {
-            report.family.store(lock.family as u8, Relaxed);
-            report.lock.store(modules::place_of(lock.address).0, Relaxed);
+            report.family.store(family as u8, Relaxed);
+            report.lock.store(modules::place_of(address).0, Relaxed);
             report.site.store(modules::place_of(site).0, Relaxed);
         }
         Self(Some((report, &report.counts[thread_number % SHARDS])))

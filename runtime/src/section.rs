@@ -1,13 +1,14 @@
 //! The life of one elided section: whether to try, how often, and the way back to the real lock.
 
 use crate::allocation::Ledger;
-use crate::checkpoint::Checkpoint;
+use crate::checkpoint::{Checkpoint, word_by_word};
 use crate::engine::{self, Engine};
 use crate::entry::{self, Call, Next};
 use crate::guarded::AppMemory;
 use crate::injection::Injector;
 use crate::lessons::{self, Habits};
-use crate::locks::{Lock, LockSet};
+use crate::lock_set::LockSet;
+use crate::locks::Lock;
 use crate::report::LockLog;
 use crate::thread::{self, Thread};
 use crate::{attempt, hooks, start, sys};
@@ -29,6 +30,8 @@ pub(crate) struct Section {
     pub budgets_spent: u32,
     /// The policy's epoch when the attempt began.
     pub epoch: Option<u64>,
+    /// The lock of the last section, if that committed at once and the lock's holders stamp; or zero.
+    familiar: u64,
     /// The position of the read that made the attempt fail, if one did.
     pub changed: Option<usize>,
     /// The instruction that did, or zero.
@@ -46,13 +49,12 @@ pub(crate) struct Section {
 }
 
 /// Decides what a call to a lock function does.
-#[inline]
+#[inline(always)]
 pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
-    let Some(lock) = Lock::asked_of(index, call.first_three()) else { return Next::Original };
-    let site = call.return_address;
     if start::options().elide == Elide::Auto {
-        let world = lessons::World { lock: &lock, site };
-        if !start::policy().admit(lock.address, lock.looks_contended(), &mut thread.tally, &world) {
+        let lock = Lock::named_by(index, call.first_three());
+        let world = || lessons::World { lock: Lock::named_by(index, call.first_three()), site: call.return_address };
+        if !start::policy().admit(lock.address, || lock.looks_contended(), &mut thread.tally, world) {
             return Next::Original;
         }
     }
@@ -65,10 +67,10 @@ pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
 /// Elides the section at the checkpoint, or else takes its real lock.
 #[inline]
 pub(crate) fn run(thread: &mut Thread, engine: &Engine) {
-    let Checkpoint { hook, arguments: [first, second, third, ..], return_address, .. } = thread.section.checkpoint;
+    let Checkpoint { hook, ref arguments, return_address, .. } = thread.section.checkpoint;
+    let lock = Lock::named_by(hook, word_by_word(arguments));
     thread.section.can_fall_back = true;
-    let lock = Lock::asked_of(hook, [first, second, third]);
-    if !lock.is_some_and(|lock| elide(thread, engine, &lock, return_address)) {
+    if !elide(thread, engine, lock, return_address) {
         fall_back(thread);
     }
 }
@@ -108,51 +110,87 @@ fn roll_back(thread: &mut Thread) {
 }
 
 /// Runs the section to its commit, or returns false having changed nothing.
-#[inline]
-fn elide(thread: &mut Thread, engine: &Engine, lock: &Lock, site: u64) -> bool {
+#[inline(always)]
+fn elide(thread: &mut Thread, engine: &Engine, lock: Lock, site: u64) -> bool {
     AppMemory.reset();
     let log = LockLog::of(lock, site, thread.number);
-    if !lock.is_plain() || AppMemory.faulted() || !lock.has_known_layout() {
+    // The commit looks at the lock in any case. Doing so here too would wait for its cache line.
+    let epoch = start::policy().epoch();
+    let familiar = core::mem::take(&mut thread.section.familiar) == lock.address
+        && epoch.is_some()
+        && epoch == thread.section.epoch
+        && lock.kind.patience == Patience::Endless;
+    if !(familiar || (lock.is_plain() && !AppMemory.faulted())) || !lock.has_known_layout() {
         log.unsuitable();
         return false;
     }
-    let keys = [Key { site, lock: lock.address }, Key::whole_site(site)];
     if !engine.warm.load(Ordering::Relaxed) && !engine.warm.swap(true, Ordering::Relaxed) {
         lessons::warm_up(engine);
     }
-    let records = keys.map(|key| engine.blacklist.record(key));
-    let suspect = records.iter().any(Option::is_some);
-    if suspect && records.iter().flatten().any(|record| record.until > sys::now()) {
+    let keys = keys_of(site, lock.address);
+    let suspect = !(engine.blacklist.is_spotless(keys[0]) && engine.blacklist.is_spotless(keys[1]));
+    let suspect = suspect && keys.iter().any(|&key| engine.blacklist.record(key).is_some());
+    if suspect && is_paused(engine, site, lock.address) {
         log.paused();
         return false;
     }
-    let waits = lock.patience == Patience::Endless;
-    let deadline_holds = lock.has_valid_deadline(|word| Ok(AppMemory.load(word, 8))) && !AppMemory.faulted();
-    if !deadline_holds
-        || lock.is_held_by(thread.id())
-        || !(waits || (lock.can_try() && lock.looks_free()))
+    let possible = match lock.kind.patience {
+        Patience::Endless => true,
+        _ => {
+            let deadline_holds = lock.has_valid_deadline(|word| Ok(AppMemory.load(word, 8)));
+            deadline_holds && lock.can_try() && lock.looks_free() && !AppMemory.faulted()
+        }
+    };
+    if !possible
+        || (!familiar && lock.is_held_by(thread.id()))
         || !thread.signals.ready(thread.signal_stack(), thread.section.checkpoint.stack_pointer)
     {
         return false;
     }
-    let mut attempts = 0;
-    let reason = loop {
-        let Err(reason) = attempt::run(thread, engine, lock) else {
-            keys.iter().filter(|_| suspect).for_each(|&key| engine.blacklist.credit(key));
-            log.elided();
-            return true;
-        };
+    match attempt::run(thread, engine, lock, epoch, familiar) {
+        Ok(()) => {
+            let first = &thread.section.locks.all()[0];
+            thread.section.familiar = if first.stamped { first.lock.address } else { 0 };
+        }
+        Err(reason) if try_again(thread, engine, log, reason) => {}
+        Err(_) => return false,
+    }
+    if suspect {
+        keys_of(site, lock.address).into_iter().for_each(|key| engine.blacklist.credit(key));
+    }
+    log.elided();
+    true
+}
+
+const fn keys_of(site: u64, lock: u64) -> [Key; 2] {
+    [Key { site, lock }, Key::whole_site(site)]
+}
+
+#[inline(never)]
+fn is_paused(engine: &Engine, site: u64, lock: u64) -> bool {
+    let now = sys::now();
+    keys_of(site, lock).into_iter().filter_map(|key| engine.blacklist.record(key)).any(|record| record.until > now)
+}
+
+/// Undoes a first attempt that failed for `reason`, and says whether a later one committed.
+#[cold]
+fn try_again(thread: &mut Thread, engine: &Engine, log: LockLog, mut reason: Abort) -> bool {
+    let Checkpoint { hook, arguments, return_address: site, .. } = thread.section.checkpoint;
+    let lock = Lock::named_by(hook, arguments);
+    for failures in 1.. {
         roll_back(thread);
         log.aborted(reason, || culprit(thread, reason));
-        attempts += 1;
         let again = reason.is_transient() || thread.section.habits.adapts_to(reason, site);
-        if !again || attempts == ATTEMPTS || thread.signals.is_waiting() {
-            break reason;
+        if !again || failures == ATTEMPTS || thread.signals.is_waiting() {
+            break;
         }
-    };
+        let Err(next) = attempt::run(thread, engine, lock, start::policy().epoch(), false) else { return true };
+        reason = next;
+    }
     log.fell_back();
     if reason.blames_section() {
-        let paused = keys.map(|key| engine.blacklist.blame(key, sys::now()));
+        let records = keys_of(site, lock.address).map(|key| engine.blacklist.record(key));
+        let paused = keys_of(site, lock.address).map(|key| engine.blacklist.blame(key, sys::now()));
         if paused.contains(&true) && reason != Abort::Conflict {
             lessons::paused(site, records);
         }

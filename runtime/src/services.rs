@@ -8,6 +8,7 @@ use sle_abi::catalogue::Service;
 use sle_abi::setup::Hook;
 use sle_stm::memory::{PAGE, span};
 
+#[inline(never)]
 pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
     let (service, arguments, raw) = match service {
         Service::RawSystemCall => match system_call(call.arguments[0] as u32) {

@@ -87,7 +87,7 @@ static COUNT: AtomicUsize = AtomicUsize::new(0);
 static NEXT_TO_EXAMINE: AtomicUsize = AtomicUsize::new(0);
 
 fn probes(address: usize) -> impl Iterator<Item = &'static AtomicUsize> {
-    let home = (address / PAGE).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - TABLE_BITS);
+    let home = sle_stm::scatter((address / PAGE) as u64, TABLE_BITS);
     (home..).map(|at| &TABLE[at % TABLE.len()])
 }
 
@@ -108,7 +108,7 @@ fn ownership(address: usize) -> (&'static AtomicUsize, &'static AtomicU64) {
 }
 
 /// This thread's state, if it has any.
-#[inline]
+#[inline(always)]
 pub fn current() -> Option<*mut Thread> {
     let (fs, gs) = sys::segment_bases();
     (is_state(gs) && ownership(gs).0.load(Ordering::Relaxed) == fs).then(|| core::ptr::with_exposed_provenance_mut(gs))
@@ -142,6 +142,7 @@ pub fn claim() -> Option<*mut Thread> {
         (*thread).signals = ThreadSignals::default();
         (*thread).context.trap_on_leave(false);
         (*thread).identity.store(me, Ordering::Relaxed);
+        (*thread).context.fs_base = fs as u64;
         (*thread).owner.store(fs, Ordering::Release);
         sys::set_gs(address);
     }
@@ -222,7 +223,7 @@ impl Thread {
     }
 
     /// Readies the thread for the present contents of the engine's cache.
-    #[inline]
+    #[inline(always)]
     pub fn prepare(&mut self, engine: &Engine) {
         let now = (engine.serial, engine.cache.generation());
         if self.prepared_for != now {

@@ -29,7 +29,7 @@ impl Program for Process {
 }
 
 /// The translation of `origin`, made now if need be.
-#[inline]
+#[inline(always)]
 pub fn get(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
     engine.cache.find(origin).map_or_else(|| make(engine, origin), Ok)
 }
@@ -47,6 +47,7 @@ fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
 }
 
 /// Deals with [`sle_dbt::Exit::Unlinked`], so that the thread can be resumed.
+#[inline(never)]
 pub fn link(engine: &Engine, context: &mut Context, variant: u8, branch: Option<u32>) -> Result<(), Abort> {
     let origin = Cache::wanted(context, variant, branch);
     let code = get(engine, origin)?;

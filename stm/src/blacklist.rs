@@ -91,6 +91,7 @@ impl Default for Blacklist {
 }
 
 impl Blacklist {
+    #[inline(always)]
     fn neighbourhood(&self, key: Key) -> impl Iterator<Item = &Slot> {
         let home = scatter(key.site ^ key.lock.rotate_left(23), SLOT_BITS);
         (0..PROBES).map(move |probe| &self.0[(home + probe) % SLOTS].0)
@@ -101,6 +102,20 @@ impl Blacklist {
         let used = self.neighbourhood(key).take_while(|slot| slot.sequence.load(Ordering::Relaxed) != 0);
         used.filter_map(|slot| Some((slot, slot.read()?)))
             .find_map(|(slot, (found, record, sequence))| (found == key).then_some((slot, record, sequence)))
+    }
+
+    /// A quick test that passes only if nothing stands against `key`, and for most such keys.
+    #[inline(always)]
+    pub fn is_spotless(&self, key: Key) -> bool {
+        for Slot { sequence, fields: [_, _, score, ..] } in self.neighbourhood(key) {
+            if sequence.load(Ordering::Relaxed) == 0 {
+                break;
+            }
+            if score.load(Ordering::Relaxed) != 0 {
+                return false;
+            }
+        }
+        true
     }
 
     /// What stands against `key`, if anything does.

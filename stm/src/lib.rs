@@ -17,7 +17,10 @@ pub mod pages;
 pub mod policy;
 pub mod private;
 pub mod reads;
+mod summaries;
 mod sync;
 pub mod transaction;
 mod write_index;
 pub mod writes;
+
+pub use sync::scatter;

@@ -8,6 +8,11 @@ use core::ops::Range;
 pub trait Memory {
     /// Reads `size` bytes, which is 1, 2, 4 or 8, with a single access.
     fn load(&self, address: usize, size: usize) -> u64;
+    /// A short cut for replays: skips any number of entries at the start of a read log that still
+    /// hold and that miss `lock`.
+    fn skip_unchanged<'a>(&self, log: &'a [u8], _lock: &Range<usize>) -> &'a [u8] {
+        log
+    }
     /// Writes `bytes` and no others, with a single access if there are 1, 2, 4, 8 or 16.
     fn store(&self, address: usize, bytes: &[u8]);
     /// Tries whether `address` is writable, without changing it.
@@ -65,6 +70,8 @@ pub struct Tape {
 impl Tape {
     /// Where translated code finds the address of the first unused byte.
     pub const CURSOR: usize = core::mem::offset_of!(Self, cursor);
+    /// Where translated code finds the address of the storage.
+    pub const START: usize = core::mem::offset_of!(Self, start);
 
     /// A tape over `storage`, which starts on a 64-byte boundary.
     pub fn new(storage: &'static mut [u8]) -> Self {
@@ -78,8 +85,9 @@ impl Tape {
     }
 
     /// Accepts what translated code appended. A cursor outside the storage is clamped to it.
+    #[inline]
     pub fn set_cursor(&mut self, cursor: usize) {
-        self.cursor = self.start.with_addr(cursor.clamp(self.start as usize, self.end as usize));
+        self.cursor = self.start.with_addr(cursor.max(self.start as usize).min(self.end as usize));
     }
 
     /// Whether a fault at `address` comes from running off the end.
@@ -87,10 +95,17 @@ impl Tape {
         span(self.end as usize, PAGE).contains(&address)
     }
 
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.cursor == self.start
+    }
+
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.cursor.min(self.end) as usize - self.start as usize
     }
 
+    #[inline]
     pub(crate) fn filled(&self) -> &[u8] {
         // SAFETY: `len` stays inside the storage, which this tape owns.
         unsafe { core::slice::from_raw_parts(self.start, self.len()) }
@@ -117,6 +132,7 @@ impl Tape {
 }
 
 /// The little-endian value of up to eight bytes.
+#[inline]
 pub(crate) fn word_of(bytes: &[u8]) -> u64 {
     match bytes.first_chunk() {
         Some(word) => u64::from_le_bytes(*word),

@@ -7,29 +7,18 @@
 //! holder was inside meanwhile: no ticket was outstanding, the locks are free, and their *stamp*,
 //! which real holders advance before they release, has not moved.
 //!
-//! Each turn leaves a summary of what it wrote. A section that was overtaken while it replayed
-//! checks those summaries against its reads, and does not replay again unless they meet.
+//! A section that was overtaken while it replayed checks the summaries of what those turns wrote
+//! against its reads, and does not replay again unless they meet.
 //!
 //! Tickets are drawn before the replay, so a section that commits after an unlocked store either
 //! waits for an earlier section or is seen by it. Two sections that only read do not see each
 //! other, so one that is there to wait out readers must pass for a writer of everything.
 
 use crate::abort::Abort;
-use crate::sync::{AtomicU64, Line, Ordering, fence, scatter};
+use crate::summaries::{History, ReadFilter, Summary, TURNS};
+use crate::sync::{AtomicU64, Line, Ordering, fence};
 use core::ops::Range;
 
-#[cfg(not(loom))]
-const HISTORY: usize = 128;
-#[cfg(loom)]
-const HISTORY: usize = 2;
-#[cfg(not(loom))]
-const SUMMARY_WORDS: usize = 8;
-#[cfg(loom)]
-const SUMMARY_WORDS: usize = 1;
-/// A summary is a count followed by this many 16-bit hashes.
-const SUMMARY_HASHES: usize = 4 * SUMMARY_WORDS - 1;
-/// Conflicts are predicted for units of this many bytes.
-const GRAIN: usize = 16;
 /// A read-only section that is overtaken this often draws a ticket.
 const READER_ROUNDS: u32 = 4;
 /// A section that finds a real holder in this many of its turns gives up.
@@ -84,34 +73,10 @@ struct Tickets {
 }
 
 /// See the module's documentation. All zeroes is a valid initial value.
+#[derive(Default)]
 pub struct CommitOrder {
     tickets: Line<Tickets>,
-    summaries: [Line<[AtomicU64; SUMMARY_WORDS]>; HISTORY],
-}
-
-impl Default for CommitOrder {
-    fn default() -> Self {
-        Self { tickets: Line::default(), summaries: core::array::from_fn(|_| Line::default()) }
-    }
-}
-
-fn hashes(bytes: Range<usize>) -> impl Iterator<Item = usize> {
-    (bytes.start / GRAIN..bytes.end.div_ceil(GRAIN)).map(|grain| scatter(grain as u64, 16))
-}
-
-/// The hashes of everything that an attempt read.
-struct ReadFilter([u64; 1024]);
-
-impl ReadFilter {
-    fn of(attempt: &impl Attempt) -> Self {
-        let mut bits = [0; 1024];
-        attempt.each_read(|bytes| hashes(bytes).for_each(|hash| bits[hash / 64] |= 1 << (hash % 64)));
-        Self(bits)
-    }
-
-    fn contains(&self, hash: u16) -> bool {
-        self.0[usize::from(hash) / 64] >> (hash % 64) & 1 != 0
-    }
+    history: History,
 }
 
 impl CommitOrder {
@@ -121,11 +86,10 @@ impl CommitOrder {
         (self.drawn() == served).then_some(served)
     }
 
-    /// Visits the addresses that the next turn will write here, for prefetching.
+    /// The address that every turn writes, for prefetching.
     #[inline]
-    pub fn lines_of_next_turn(&self, visit: impl Fn(usize)) {
-        visit(core::ptr::from_ref(&self.tickets).addr());
-        visit(core::ptr::from_ref(&self.summaries[self.drawn() as usize % HISTORY]).addr());
+    pub fn line_of_turns(&self) -> usize {
+        core::ptr::from_ref(&self.tickets).addr()
     }
 
     fn drawn(&self) -> u64 {
@@ -136,7 +100,14 @@ impl CommitOrder {
         self.tickets.0.served.load(Ordering::Acquire)
     }
 
+    #[inline(always)]
     fn await_served(&self, turns: u64, attempt: &impl Attempt) -> u64 {
+        let served = self.served();
+        if served >= turns { served } else { self.wait_until_served(turns, attempt) }
+    }
+
+    #[inline(never)]
+    fn wait_until_served(&self, turns: u64, attempt: &impl Attempt) -> u64 {
         let mut round = 0;
         loop {
             let served = self.served();
@@ -152,7 +123,7 @@ impl CommitOrder {
     ///
     /// At most `queue` tickets are outstanding. With more than there are cores, every turn would
     /// wait for a thread that is not running.
-    #[inline]
+    #[inline(always)]
     pub fn commit(&self, attempt: &mut impl Attempt, order: Order, queue: u64) -> Result<(), Abort> {
         if order == Order::Sla && attempt.is_read_only() && self.commit_unseen(attempt)? {
             return Ok(());
@@ -177,6 +148,7 @@ impl CommitOrder {
     }
 
     /// Tries to commit without writing anything shared.
+    #[inline(always)]
     fn commit_unseen(&self, attempt: &mut impl Attempt) -> Result<bool, Abort> {
         // Stands for both the lock's fence and the unlock's: the replay comes after it.
         fence(Ordering::SeqCst);
@@ -202,6 +174,7 @@ impl CommitOrder {
         Ok(false)
     }
 
+    #[inline(never)]
     fn commit_in_turn(&self, attempt: &mut impl Attempt, order: Order, queue: u64) -> Result<(), Abort> {
         // Queueing pays only if there is a long replay to do meanwhile. Otherwise it risks a
         // convoy, in which each turn waits for a thread that has lost its core.
@@ -217,7 +190,9 @@ impl CommitOrder {
         }
         outcome = outcome.and_then(|()| attempt.publish());
         attempt.release_locks();
-        self.summarise(ticket, outcome.is_ok().then_some(attempt));
+        if self.history.is_wanted(ticket) {
+            self.history.record(ticket, &if outcome.is_ok() { Summary::of(attempt) } else { Summary::default() });
+        }
         self.tickets.0.served.store(ticket + 1, Ordering::Release);
         outcome
     }
@@ -240,37 +215,14 @@ impl CommitOrder {
         }
     }
 
-    fn summarise(&self, turn: u64, published: Option<&impl Attempt>) {
-        let mut words = [0u64; SUMMARY_WORDS];
-        let mut count = 0;
-        if let Some(attempt) = published {
-            attempt.each_write(|bytes| {
-                for hash in hashes(bytes).take(SUMMARY_HASHES + 1 - count) {
-                    count += 1;
-                    if let Some(word) = words.get_mut(count / 4) {
-                        *word |= (hash as u64) << (16 * (count % 4));
-                    }
-                }
-            });
-        }
-        words[0] |= count as u64;
-        for (slot, word) in self.summaries[turn as usize % HISTORY].0.iter().zip(words) {
-            slot.store(word, Ordering::Release);
-        }
-    }
-
     /// Waits for `turns` to end, and says whether they surely wrote nothing that `attempt` read.
     #[inline(never)]
     fn passes_by(&self, turns: Range<u64>, attempt: &impl Attempt) -> bool {
+        self.history.want(turns.end);
         let filter = ReadFilter::of(attempt);
         self.await_served(turns.end, attempt);
-        let disjoint = turns.clone().all(|turn| {
-            let words = self.summaries[turn as usize % HISTORY].0.each_ref().map(|word| word.load(Ordering::Acquire));
-            let field = |i: usize| (words[i / 4] >> (16 * (i % 4))) as u16;
-            let count = usize::from(field(0));
-            count <= SUMMARY_HASHES && (1..=count).all(|i| !filter.contains(field(i)))
-        });
+        let disjoint = turns.clone().all(|turn| self.history.misses(turn, &filter));
         // A later turn may have reused the oldest summary while it was being read.
-        disjoint && self.served() < turns.start + HISTORY as u64
+        disjoint && self.served() < turns.start + TURNS as u64
     }
 }

@@ -249,10 +249,14 @@ impl Pages {
         }
     }
 
+    #[inline]
     pub(crate) fn clear(&mut self) {
-        if self.is_empty() {
-            return;
+        if !self.is_empty() {
+            self.put_copies_away();
         }
+    }
+
+    fn put_copies_away(&mut self) {
         let published = core::mem::take(&mut self.published);
         for copy in bits(core::mem::take(&mut self.in_use).into()) {
             let Held { page, state, reused } = self.held[copy];

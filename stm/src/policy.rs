@@ -64,8 +64,14 @@ pub enum Stage {
 impl Stage {
     /// The stage with this discriminant.
     pub fn from_index(index: u8) -> Self {
-        let all = [Self::Quiet, Self::Baseline, Self::WarmUp, Self::Trial, Self::Eliding, Self::Resting];
-        all.get(usize::from(index)).copied().unwrap_or(Self::Quiet)
+        match index {
+            1 => Self::Baseline,
+            2 => Self::WarmUp,
+            3 => Self::Trial,
+            4 => Self::Eliding,
+            5 => Self::Resting,
+            _ => Self::Quiet,
+        }
     }
 
     /// Whether sections speculate.
@@ -199,12 +205,18 @@ impl Policy {
     }
 
     /// Counts one acquisition of `lock`, and says whether to elide it.
-    #[inline]
-    pub fn admit(&self, lock: u64, contended: bool, tally: &mut Tally, world: &impl Surroundings) -> bool {
+    #[inline(always)]
+    pub fn admit<World: Surroundings>(
+        &self,
+        lock: u64,
+        contended: impl FnOnce() -> bool,
+        tally: &mut Tally,
+        world: impl FnOnce() -> World,
+    ) -> bool {
         let index = stripe_of(lock);
         let (followed, stage) = split(self.stripes[index].subject.0.load(Ordering::Relaxed));
         let stage = if followed == lock { stage } else { Stage::Quiet };
-        if !contended && stage.gate() == 0 {
+        if stage.gate() == 0 && !contended() {
             return false;
         }
         let batch = &mut tally.0[index % 16];
@@ -213,7 +225,7 @@ impl Policy {
         }
         batch.count += 1;
         if batch.count >= batch.size {
-            self.report(lock, batch, world);
+            self.report(lock, batch, &world());
         }
         stage.elides()
     }

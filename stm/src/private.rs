@@ -54,12 +54,19 @@ impl Private {
     pub const NEWEST: usize = offset_of!(Self, newest);
 
     /// The private part of the stack.
+    #[inline]
     pub fn stack(&self) -> Range<usize> {
         self.stack.range()
     }
 
+    #[inline]
     pub(crate) fn set_stack(&mut self, stack: Range<usize>) {
-        self.stack = Bounds::new(stack);
+        // Nearly every attempt starts with a stack of the same size as the last one.
+        if stack.len() == self.stack.limits[0] {
+            self.stack.start = stack.start;
+        } else {
+            self.stack = Bounds::new(stack);
+        }
     }
 
     pub(crate) fn forget_blocks(&mut self) {
@@ -96,7 +103,9 @@ impl Private {
     }
 
     /// Whether a buffered store to `bytes` may have been overtaken by one made in place.
+    #[inline(always)]
     pub(crate) fn is_straddled_by(&self, bytes: &Range<usize>) -> bool {
-        overlap(bytes, &self.stack()) || self.blocks().any(|block| overlap(bytes, block) && !within(bytes, block))
+        let straddles = |block: &Range<usize>| overlap(bytes, block) && !within(bytes, block);
+        overlap(bytes, &self.stack()) || (self.block_count != 0 && self.blocks().any(straddles))
     }
 }

@@ -15,7 +15,8 @@ pub const TAG: usize = 7;
 pub const VALUE: usize = 8;
 /// Tags a marker, whose value is the address of the instruction that makes the following loads.
 pub const SITE_TAG: u8 = 0xff;
-const ADDRESS_MASK: u64 = (1 << 56) - 1;
+/// The part of a header that is the address.
+pub const ADDRESS_MASK: u64 = (1 << 56) - 1;
 
 /// How many bytes of log a load of `size` bytes takes.
 pub const fn entry_size(size: usize) -> usize {
@@ -48,6 +49,7 @@ pub struct ReadLog(pub Tape);
 
 impl ReadLog {
     /// The position at which the next entry will go.
+    #[inline]
     pub fn position(&self) -> usize {
         self.0.len()
     }
@@ -94,17 +96,20 @@ impl ReadLog {
     pub fn has_only(&self, is_incidental: impl Fn(usize, u64) -> bool) -> bool {
         const SHORT: usize = 32 * entry_size(8);
         let log = self.0.filled();
-        let harmless = |read: Read| {
-            log[read.position + TAG] == 8 || is_incidental(read.bytes.start, word_of(&log[read.position + VALUE..]))
+        let harmless = |position: usize| {
+            let header = word_of(&log[position..]);
+            header >> 56 == 8 || is_incidental((header & ADDRESS_MASK) as usize, word_of(&log[position + VALUE..]))
         };
-        log.len() <= SHORT && self.iter().all(harmless)
+        // Most sections are told apart by their first load.
+        let first_is_harmless = || log.len() < entry_size(8) || log[TAG] == SITE_TAG || harmless(0);
+        log.len() <= SHORT && first_is_harmless() && self.iter().all(|read| harmless(read.position))
     }
 
     /// Repeats the loads between two positions and compares their values.
     ///
     /// Bytes for which `is_private` holds may differ, since the section changes them in place.
     /// No load may touch `lock`.
-    #[inline]
+    #[inline(always)]
     pub fn replay(
         &self,
         positions: Range<usize>,
@@ -112,13 +117,23 @@ impl ReadLog {
         memory: &impl Memory,
         is_private: impl Fn(&Range<usize>) -> bool,
     ) -> Result<(), Mismatch> {
-        let mut rest = self.0.filled().get(positions.clone()).unwrap_or_default();
+        let rest = memory.skip_unchanged(self.0.filled().get(positions.clone()).unwrap_or_default(), lock);
+        if rest.is_empty() { Ok(()) } else { self.replay_closely(rest, positions.end, lock, memory, is_private) }
+    }
+
+    /// The rest of [`Self::replay`], from the entries in `rest`, which ends at position `end`.
+    #[cold]
+    fn replay_closely<'a>(
+        &'a self,
+        mut rest: &'a [u8],
+        end: usize,
+        lock: &Range<usize>,
+        memory: &impl Memory,
+        is_private: impl Fn(&Range<usize>) -> bool,
+    ) -> Result<(), Mismatch> {
         loop {
-            rest = skip_unchanged(rest, lock, memory);
-            let Some(read) = self.iter_from(positions.end - rest.len()).take(rest.len()).next() else {
-                return Ok(());
-            };
-            let entry = self.0.filled().get(read.position..positions.end).unwrap_or_default();
+            let Some(read) = self.iter_from(end - rest.len()).take(rest.len()).next() else { return Ok(()) };
+            let entry = self.0.filled().get(read.position..end).unwrap_or_default();
             let Some((entry, after)) = entry.split_at_checked(entry_size(read.bytes.len())) else { return Ok(()) };
             if overlap(&read.bytes, lock) {
                 return Err(Mismatch::ReadLock);
@@ -131,49 +146,7 @@ impl ReadLog {
                     return Err(Mismatch::Changed(read.position));
                 }
             }
-            rest = after;
+            rest = memory.skip_unchanged(after, lock);
         }
     }
-}
-
-/// The rest of `log` from the first entry that needs a closer look. Most of a commit is this loop.
-#[inline(never)]
-fn skip_unchanged<'a>(mut log: &'a [u8], lock: &Range<usize>, memory: &impl Memory) -> &'a [u8] {
-    // A load of `size` bytes misses the lock if its last byte is not in a range this much longer.
-    let (lock_start, lock_length) = (lock.start, lock.len());
-    let misses_lock =
-        |address: usize, size: usize| (address + size - 1).wrapping_sub(lock_start) >= lock_length + size - 1;
-    while let Some((entry, after)) = log.split_first_chunk::<16>() {
-        let (header, logged) = (word_of(entry), word_of(&entry[VALUE..]));
-        if header <= ADDRESS_MASK {
-            if memory.load(header as usize, 8) != logged || !misses_lock(header as usize, 8) {
-                break;
-            }
-            log = after;
-            continue;
-        }
-        let address = (header & ADDRESS_MASK) as usize;
-        let narrow =
-            |size: usize| (memory.load(address, size) == logged && misses_lock(address, size)).then_some(after);
-        let wide = |size: usize| {
-            let (words, after) = log[VALUE..].split_at_checked(size)?;
-            let words = words.as_chunks::<8>().0.iter().enumerate();
-            let changed = words
-                .fold(0, |changed, (i, word)| changed | memory.load(address + 8 * i, 8) ^ u64::from_le_bytes(*word));
-            (changed == 0 && misses_lock(address, size)).then_some(after)
-        };
-        let next = match (header >> 56) as u8 {
-            4 => narrow(4),
-            32 => wide(32),
-            1 => narrow(1),
-            16 => wide(16),
-            2 => narrow(2),
-            8 => narrow(8),
-            SITE_TAG => Some(after),
-            _ => None,
-        };
-        let Some(next) = next else { break };
-        log = next;
-    }
-    log
 }

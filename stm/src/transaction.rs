@@ -51,7 +51,7 @@ impl Transaction {
     }
 
     /// Starts an attempt whose frames will lie below `stack_top`.
-    #[inline]
+    #[inline(always)]
     pub fn begin(&mut self, stack_top: usize) {
         self.reads.0.rewind();
         self.writes.clear();
@@ -83,6 +83,16 @@ impl Transaction {
             self.reads.push(address, size, value)?;
         }
         Ok(value & !mask | buffered)
+    }
+
+    /// Loads a word that is most likely in the section's own frames.
+    #[inline(always)]
+    pub fn load_from_stack(&mut self, address: usize, memory: &impl Memory) -> Result<u64, Abort> {
+        if !within(&span(address, 8), &self.private.stack()) {
+            return self.load(address, 8, memory);
+        }
+        let value = memory.load(address, 8);
+        if memory.faulted() { Err(Abort::Fault) } else { Ok(value) }
     }
 
     /// Stores at most eight bytes.
@@ -204,9 +214,9 @@ impl Transaction {
     }
 
     /// Forgets the stores to frames that the section has left, now that its stack pointer is `sp`.
-    #[inline]
+    #[inline(always)]
     pub fn drop_dead_frames(&mut self, sp: usize) {
-        if sp > self.private.stack().end {
+        if sp > self.private.stack().end && !self.writes.is_unused() {
             let dead = sp.saturating_sub(STACK_SLACK).max(self.private.stack().end)..sp;
             self.writes.drop_where(|at, data| within(&span(at, data.len()), &dead));
         }
@@ -214,33 +224,39 @@ impl Transaction {
 
     /// Refuses an attempt whose buffered stores cannot be published as they stand: one partly in
     /// private memory, or one into a lock for which `is_lock` holds.
-    #[inline]
-    pub fn check_stores(&self, is_lock: impl Fn(&Range<usize>) -> bool) -> Result<(), Abort> {
-        self.writes.iter().try_for_each(|(at, data)| match span(at, data.len()) {
-            bytes if is_lock(&bytes) => Err(Abort::LockUse),
-            bytes if self.private.is_straddled_by(&bytes) => Err(Abort::StackSwitch),
-            _ => Ok(()),
-        })
+    #[inline(always)]
+    pub fn check_stores(&self, mut is_lock: impl FnMut(&Range<usize>) -> bool) -> Result<(), Abort> {
+        for (at, data) in self.writes.iter() {
+            match span(at, data.len()) {
+                bytes if is_lock(&bytes) => return Err(Abort::LockUse),
+                bytes if self.private.is_straddled_by(&bytes) => return Err(Abort::StackSwitch),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// Whether there is nothing to publish.
-    #[inline]
+    #[inline(always)]
     pub fn is_read_only(&self) -> bool {
-        self.writes.iter().next().is_none() && !self.pages.iter().any(|(_, written)| written)
+        (self.writes.is_unused() || self.writes.iter().next().is_none())
+            && (self.pages.is_empty() || !self.pages.iter().any(|(_, written)| written))
     }
 
     /// Repeats the logged loads between two positions.
-    #[inline]
+    #[inline(always)]
     pub fn replay(&self, positions: Range<usize>, lock: &Range<usize>, memory: &impl Memory) -> Result<(), Mismatch> {
         self.reads.replay(positions, lock, memory, |bytes| self.private.contains(bytes))
     }
 
     /// Checks the page copies. A page that changed, or that holds a lock, is tagged shared.
-    #[inline]
+    #[inline(always)]
     pub fn check_pages(&mut self, is_lock: impl Fn(&Range<usize>) -> bool, memory: &impl Memory) -> Result<(), Abort> {
-        if self.pages.is_empty() {
-            return Ok(());
-        }
+        if self.pages.is_empty() { Ok(()) } else { self.check_copies(is_lock, memory) }
+    }
+
+    #[inline(never)]
+    fn check_copies(&mut self, is_lock: impl Fn(&Range<usize>) -> bool, memory: &impl Memory) -> Result<(), Abort> {
         let with_lock = self.pages.iter().find(|(page, _)| is_lock(page)).map(|(page, _)| page.start);
         with_lock.into_iter().for_each(|page| self.pages.tag_shared(page));
         if with_lock.is_none() && self.pages.check(memory) { Ok(()) } else { Err(Abort::Conflict) }
@@ -254,7 +270,9 @@ impl Transaction {
         if memory.faulted() {
             return Err(Abort::Fault);
         }
-        self.pages.publish(memory);
+        if !self.pages.is_empty() {
+            self.pages.publish(memory);
+        }
         for (address, data) in self.writes.iter() {
             memory.store(address, data);
             self.pages.forget(&span(address, data.len()));

@@ -4,7 +4,7 @@ use crate::sync::scatter;
 use crate::writes::overlay;
 
 /// A full write log touches fewer words than this: no entry covers more than one word for each
-/// twelve bytes of log.
+/// sixteen bytes of log.
 const SLOT_BITS: u32 = 15;
 const SLOTS: usize = 1 << SLOT_BITS;
 

@@ -5,13 +5,15 @@
 //! is, which makes an instruction that demands alignment fault just when the original would.
 //!
 //! Whoever appends an entry also marks its bytes in the filter, a byte map indexed by the low 16
-//! bits of the address. A load whose bytes are all unmarked need not look at the log.
+//! bits of the address. A load whose bytes are all unmarked need not look at the log. The mark is
+//! one more than the entry's position in [`UNIT`]s, so a load whose bytes all have the same one can
+//! go straight to the latest store of them. [`ASK`] stands for any later position. Marks within
+//! [`WIDEST`] of either end of the filter say nothing, since an access may wrap around.
 
 use crate::abort::Abort;
 use crate::memory::{Memory, PAGE, Tape, span, word_of};
 use crate::write_index::WriteIndex;
 use core::mem::offset_of;
-use core::ops::Range;
 
 /// Offset of the size in an entry.
 pub const SIZE: usize = 8;
@@ -22,6 +24,11 @@ pub const WIDEST: usize = 64;
 /// The most log that the index can cover.
 pub const CAPACITY: usize = 256 * 1024;
 
+/// Every entry's size is a multiple of this.
+pub const UNIT: usize = 32;
+/// The mark that names no entry.
+pub const ASK: u8 = 0xff;
+
 const FILTER_BYTES: usize = 1 << 16;
 /// Set in the size of an entry that is no longer to be published.
 const DROPPED: u64 = 1 << 63;
@@ -30,7 +37,7 @@ const SHORT_LOG: usize = 12 * entry_size(8);
 
 /// How many bytes of log a store of `size` bytes takes.
 pub const fn entry_size(size: usize) -> usize {
-    DATA + if size <= 8 { 8 } else { 2 * size }
+    if size <= 8 { UNIT } else { UNIT + 2 * size }
 }
 
 /// See the module's documentation. All zeroes is a valid value, to be followed by [`Self::open`].
@@ -40,49 +47,55 @@ pub struct WriteLog {
     pub tape: Tape,
     /// How much of the tape the index covers.
     indexed: usize,
+    /// For each position, the complement of its mark in every byte. Most stay zero and untouched.
+    marks: [u64; CAPACITY / UNIT],
     /// An access that wraps around finds both ends of the filter permanently marked.
     filter: [u8; FILTER_BYTES + WIDEST],
     index: WriteIndex,
 }
 
 /// One buffered store.
-struct Entry {
-    position: usize,
+struct Entry<'a> {
     address: usize,
-    data: Range<usize>,
+    data: &'a [u8],
     dropped: bool,
 }
 
-fn entry_at(log: &[u8], position: usize) -> Option<Entry> {
-    let header = log.get(position..position + DATA)?;
-    let (address, size) = (word_of(header) as usize, word_of(&header[SIZE..]));
-    let (dropped, size) = (size & DROPPED != 0, usize::from(size as u8));
-    let mut start = position + DATA;
-    if size > 8 {
-        start += address.wrapping_sub(log.as_ptr() as usize + start) & (size - 1);
+/// The entries of some log, oldest first. A commit walks them several times, so this is kept lean.
+struct Entries<'a>(&'a [u8]);
+
+impl<'a> Iterator for Entries<'a> {
+    type Item = Entry<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Entry<'a>> {
+        let (head, rest) = self.0.split_first_chunk::<UNIT>()?;
+        let (address, size) = (word_of(head) as usize, word_of(&head[SIZE..]));
+        if size <= 8 {
+            self.0 = rest;
+            return Some(Entry { address, data: &head[DATA..][..size as usize], dropped: false });
+        }
+        let (dropped, size) = (size & DROPPED != 0, usize::from(size as u8));
+        // The spare room of the last entry may lie beyond the end of the log.
+        let (entry, rest) = self.0.split_at(entry_size(size).min(self.0.len()));
+        let padding = if size > 8 { address.wrapping_sub(entry.as_ptr().addr() + DATA) & (size - 1) } else { 0 };
+        self.0 = rest;
+        Some(Entry { address, data: entry.get(DATA + padding..DATA + padding + size)?, dropped })
     }
-    (start + size <= log.len()).then_some(Entry { position, address, data: start..start + size, dropped })
 }
 
-fn entries(log: &[u8], from: usize) -> impl Iterator<Item = Entry> {
-    core::iter::successors(entry_at(log, from), |last| entry_at(log, last.position + entry_size(last.data.len())))
-}
-
-fn live(log: &[u8], from: usize) -> impl Iterator<Item = (usize, &[u8])> {
-    entries(log, from).filter(|entry| !entry.dropped).map(|entry| (entry.address, &log[entry.data]))
-}
-
-fn mark(filter: &mut [u8; FILTER_BYTES + WIDEST], address: usize, size: usize, mark: u8) {
-    let marks = &mut filter[address % FILTER_BYTES..][..size];
-    match marks.as_mut_array::<8>() {
-        Some(word) => *word = [mark; 8],
-        None => marks.fill(mark),
-    }
+#[inline(always)]
+fn live(log: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
+    Entries(log).filter(|entry| !entry.dropped).map(|entry| (entry.address, entry.data))
 }
 
 impl WriteLog {
     /// Where translated code finds the address of the next entry.
     pub const CURSOR: usize = offset_of!(Self, tape) + Tape::CURSOR;
+    /// Where translated code finds the address of the first entry.
+    pub const START: usize = offset_of!(Self, tape) + Tape::START;
+    /// Where translated code finds a word for each position: its mark in every byte, complemented.
+    pub const MARKS: usize = offset_of!(Self, marks);
     /// Where translated code finds the filter.
     pub const FILTER: usize = offset_of!(Self, filter);
 
@@ -90,31 +103,35 @@ impl WriteLog {
     pub fn open(&mut self, storage: &'static mut [u8]) {
         assert!(storage.len() <= CAPACITY);
         self.tape = Tape::new(storage);
+        (1..ASK).zip(&mut self.marks).for_each(|(mark, word)| *word = !u64::from_le_bytes([mark; 8]));
         self.mark_ends();
     }
 
     fn mark_ends(&mut self) {
-        self.filter[..WIDEST].fill(0xff);
-        self.filter[FILTER_BYTES..].fill(0xff);
+        self.filter[..WIDEST].fill(ASK);
+        self.filter[FILTER_BYTES..].fill(ASK);
     }
 
     /// Whether nothing was ever buffered in this attempt.
+    #[inline]
     pub fn is_unused(&self) -> bool {
-        self.tape.len() == 0
+        self.tape.is_empty()
     }
 
     /// The stores still to be published, oldest first: (address, data).
+    #[inline(always)]
     pub fn iter(&self) -> impl Iterator<Item = (usize, &[u8])> {
-        live(self.tape.filled(), 0)
+        live(self.tape.filled())
     }
 
     /// Buffers a store of at most eight bytes.
     pub fn push(&mut self, address: usize, data: &[u8]) -> Result<(), Abort> {
+        let position = self.tape.len() / UNIT;
         let entry = self.tape.append(entry_size(8)).ok_or(Abort::LogFull)?;
         entry[..SIZE].copy_from_slice(&address.to_le_bytes());
         entry[SIZE..DATA].copy_from_slice(&data.len().to_le_bytes());
         entry[DATA..][..data.len()].copy_from_slice(data);
-        mark(&mut self.filter, address, data.len(), 0xff);
+        self.filter[address % FILTER_BYTES..][..data.len()].fill(!self.marks[position] as u8);
         Ok(())
     }
 
@@ -127,9 +144,9 @@ impl WriteLog {
             return (0, 0);
         }
         let (value, mask) = if log.len() <= SHORT_LOG {
-            live(log, 0).fold((0, 0), |found, (at, data)| overlay(found, address, at, data))
+            live(log).fold((0, 0), |found, (at, data)| overlay(found, address, at, data))
         } else {
-            live(log, self.indexed).for_each(|(at, data)| self.index.insert(at, data));
+            live(&log[self.indexed..]).for_each(|(at, data)| self.index.insert(at, data));
             self.indexed = log.len();
             self.index.get(address)
         };
@@ -137,19 +154,22 @@ impl WriteLog {
     }
 
     /// Drops the stores for which `take` holds. It sees them oldest first.
+    #[inline(never)]
     pub fn drop_where(&mut self, mut take: impl FnMut(usize, &[u8]) -> bool) {
         self.forget_index();
         let log = self.tape.filled_mut();
         let mut position = 0;
-        while let Some(entry) = entry_at(log, position) {
-            position += entry_size(entry.data.len());
-            if !entry.dropped && take(entry.address, &log[entry.data]) {
-                log[entry.position + DATA - 1] |= (DROPPED >> 56) as u8;
+        while let Some(Entry { address, data, dropped }) = log.get(position..).and_then(|rest| Entries(rest).next()) {
+            let size = entry_size(data.len());
+            if !dropped && take(address, data) {
+                log[position + DATA - 1] |= (DROPPED >> 56) as u8;
             }
+            position += size;
         }
     }
 
     /// Tries every page that publishing would write, so that publishing cannot fail half-way.
+    #[inline]
     pub fn probe(&self, memory: &impl Memory) {
         let mut last_page = usize::MAX;
         for (address, data) in self.iter() {
@@ -164,20 +184,35 @@ impl WriteLog {
 
     fn forget_index(&mut self) {
         let covered = &self.tape.filled()[..self.indexed];
-        live(covered, 0).for_each(|(address, data)| self.index.erase_around(address, data.len()));
+        live(covered).for_each(|(address, data)| self.index.erase_around(address, data.len()));
         self.indexed = 0;
     }
 
     /// Empties the log, in time proportional to its length.
+    #[inline]
     pub fn clear(&mut self) {
-        if self.is_unused() {
-            return;
+        if !self.is_unused() {
+            self.unmark();
         }
-        self.forget_index();
-        for entry in entries(self.tape.filled(), 0) {
-            mark(&mut self.filter, entry.address, entry.data.len(), 0);
+    }
+
+    fn unmark(&mut self) {
+        if self.indexed != 0 {
+            self.forget_index();
         }
-        self.mark_ends();
+        let mut near_an_end = false;
+        for Entry { address, data, .. } in Entries(self.tape.filled()) {
+            let marks = &mut self.filter[address % FILTER_BYTES..][..WIDEST];
+            if data.len() <= 8 {
+                marks[..8].fill(0)
+            } else {
+                marks.fill(0)
+            }
+            near_an_end |= address.wrapping_add(WIDEST) % FILTER_BYTES < 2 * WIDEST;
+        }
+        if near_an_end {
+            self.mark_ends();
+        }
         self.tape.rewind();
     }
 }

@@ -32,7 +32,7 @@ struct World {
     verdicts: RefCell<Vec<(u64, Verdict)>>,
 }
 
-impl Surroundings for World {
+impl Surroundings for &World {
     fn now(&self) -> u64 {
         self.now
     }
@@ -69,7 +69,7 @@ impl Simulation {
 
     /// Runs one section, and says whether it was elided.
     fn section(&mut self, lock: u64, phase: Phase) -> bool {
-        let elided = self.policy.admit(lock, phase.contended, &mut self.tally, &self.world);
+        let elided = self.policy.admit(lock, || phase.contended, &mut self.tally, || &self.world);
         self.world.now += if elided { phase.elided } else { phase.locked };
         elided
     }

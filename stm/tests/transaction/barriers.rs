@@ -52,6 +52,27 @@ impl Thread {
         unsafe { slice::from_raw_parts_mut(log.add(WriteLog::FILTER + address % (1 << 16)), size) }
     }
 
+    fn word_at(&self, offset: usize) -> usize {
+        // SAFETY: the offsets that the log publishes are those of words in it.
+        unsafe { *ptr::from_ref(&self.transaction.writes).cast::<usize>().byte_add(offset) }
+    }
+
+    fn first_write(&self) -> usize {
+        self.word_at(WriteLog::START)
+    }
+
+    /// The data of the entry that the filter names for just these bytes.
+    fn forwarded(&mut self, address: usize, size: usize) -> Option<Vec<u8>> {
+        let marks = self.filter(address, size).to_vec();
+        let near_an_end = (address + writes::WIDEST) % (1 << 16) < 2 * writes::WIDEST;
+        if size > 8 || near_an_end || marks != vec![marks[0]; size] || [0, writes::ASK].contains(&marks[0]) {
+            return None;
+        }
+        let entry = self.room(self.first_write() + usize::from(marks[0] - 1) * writes::UNIT, writes::UNIT);
+        let head = [address.to_le_bytes(), size.to_le_bytes()].concat();
+        entry.starts_with(&head).then(|| entry[writes::DATA..][..size].to_vec())
+    }
+
     /// The bytes of a page copy, reached through a site that `route` has just filled.
     fn copy(&mut self, site: usize, address: usize, size: usize) -> &mut [u8] {
         let pages = ptr::from_ref(&self.transaction.pages).cast::<usize>();
@@ -74,6 +95,9 @@ impl Thread {
         let (route, site) = self.route(dense, address, size, false, memory);
         if route == Route::Copy {
             return self.copy(site, address, size).to_vec();
+        }
+        if let Some(data) = self.forwarded(address, size).filter(|_| route == Route::Logs) {
+            return data;
         }
         let mut data = memory.get(address, size);
         if route == Route::Split || self.filter(address, size).iter().any(|&mark| mark != 0) {
@@ -100,12 +124,14 @@ impl Thread {
         }
         let cursor = self.transaction.writes.tape.cursor();
         let padding = if size > 8 { address.wrapping_sub(cursor + writes::DATA) % size } else { 0 };
-        let entry = self.room(cursor, writes::entry_size(size));
+        let entry = self.room(cursor, writes::DATA + padding + size);
         entry[..writes::SIZE].copy_from_slice(&address.to_le_bytes());
         entry[writes::SIZE..writes::DATA].copy_from_slice(&size.to_le_bytes());
         entry[writes::DATA + padding..][..size].copy_from_slice(data);
         self.transaction.writes.tape.set_cursor(cursor + writes::entry_size(size));
-        self.filter(address, size).fill(0xff);
+        let position = (cursor - self.first_write()) / writes::UNIT;
+        let mark = !self.word_at(WriteLog::MARKS + 8 * position) as u8;
+        self.filter(address, size).fill(mark);
     }
 
     /// Appends the marker that strict order puts before a load.

@@ -201,3 +201,14 @@ fn stores_to_frames_that_were_left_are_not_published() {
         assert_eq!(memory.stores.take(), [(STACK_TOP + 64, vec![1])]);
     });
 }
+
+#[test]
+fn a_wide_store_is_published_though_its_spare_room_lies_past_the_log() {
+    in_time(|| {
+        let (mut thread, memory) = begun();
+        (0..writes::CAPACITY / writes::UNIT - 2).for_each(|_| thread.store(false, BASE, &[1], &memory));
+        thread.store(false, BASE + 256, &[2; 32], &memory);
+        thread.transaction.publish(&memory).unwrap();
+        assert_eq!(memory.get(BASE + 256, 32), [2; 32]);
+    });
+}

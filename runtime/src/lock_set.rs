@@ -1,0 +1,101 @@
+//! The locks that a section pretends to hold.
+
+use crate::locks::Lock;
+use crate::start;
+use core::mem::MaybeUninit;
+use core::ops::Range;
+use sle_stm::abort::Abort;
+use sle_stm::memory::overlap;
+
+/// A section that touches more distinct locks than this takes the real ones.
+const MOST_LOCKS: usize = 16;
+
+/// One lock of a section.
+#[derive(Clone, Copy)]
+pub struct Elided {
+    pub lock: Lock,
+    /// How often the section holds it now.
+    depth: u32,
+    /// Where the read log stood when the section first took it.
+    pub position: usize,
+    /// Whether its real holders advance its stamp.
+    pub stamped: bool,
+}
+
+/// Every lock that a section has taken, in order, released or not. All zeroes is an empty set.
+pub struct LockSet {
+    /// The first `count` are there.
+    locks: [MaybeUninit<Elided>; MOST_LOCKS],
+    count: usize,
+    /// The sum of the depths.
+    depth: u32,
+}
+
+impl LockSet {
+    #[inline(always)]
+    pub fn all(&self) -> &[Elided] {
+        // SAFETY: only `add` raises the count, having written that element.
+        unsafe { core::slice::from_raw_parts(self.locks.as_ptr().cast(), self.count) }
+    }
+
+    /// Whether `holds` is true of every lock. Most sections have one, which needs no loop.
+    #[inline(always)]
+    pub fn every(&self, mut holds: impl FnMut(&Elided) -> bool) -> bool {
+        match self.all() {
+            [only] => holds(only),
+            all => all.iter().all(holds),
+        }
+    }
+
+    /// Makes `lock` the only one, and returns what its call should.
+    #[inline(always)]
+    pub fn begin(&mut self, lock: Lock) -> Result<u64, Abort> {
+        (self.count, self.depth) = (0, 1);
+        self.add(lock, 0)
+    }
+
+    #[inline(always)]
+    fn add(&mut self, lock: Lock, position: usize) -> Result<u64, Abort> {
+        let stamped = lock.kind.stamped && start::policy().is_stamped(lock.address);
+        self.locks.get_mut(self.count).ok_or(Abort::LockUse)?.write(Elided { lock, depth: 1, position, stamped });
+        self.count += 1;
+        Ok(lock.success(1))
+    }
+
+    /// Whether any of the locks lies in `bytes`.
+    #[inline(always)]
+    pub fn touches(&self, bytes: &Range<usize>) -> bool {
+        !self.every(|elided| !overlap(&elided.lock.bytes(), bytes))
+    }
+
+    #[inline(always)]
+    fn find(&mut self, address: u64) -> Option<&mut Elided> {
+        // SAFETY: as in `all`.
+        let all: &mut [Elided] = unsafe { core::slice::from_raw_parts_mut(self.locks.as_mut_ptr().cast(), self.count) };
+        all.iter_mut().find(|elided| elided.lock.address == address)
+    }
+
+    /// Pretends to take a further lock, and returns what the call should.
+    pub fn acquire(&mut self, lock: Lock, position: usize) -> Result<u64, Abort> {
+        self.depth += 1;
+        let Some(known) = self.find(lock.address) else { return self.add(lock, position) };
+        let nests = lock.is_recursive() || (lock.kind.shared && known.lock.kind.shared);
+        if known.lock.kind.family != lock.kind.family || (known.depth > 0 && !nests) || !known.lock.can_try() {
+            return Err(Abort::LockUse);
+        }
+        if known.lock.kind.shared {
+            known.lock = lock;
+        }
+        known.depth += 1;
+        Ok(lock.success(known.depth))
+    }
+
+    /// Pretends to release the lock at `address`, and says whether that ends the section.
+    #[inline(always)]
+    pub fn release(&mut self, lock: Lock) -> Result<bool, Abort> {
+        let held = self.find(lock.address).filter(|held| held.depth > 0 && held.lock.kind.family == lock.kind.family);
+        held.ok_or(Abort::LockUse)?.depth -= 1;
+        self.depth -= 1;
+        Ok(self.depth == 0)
+    }
+}
