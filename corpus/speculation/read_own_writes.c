@@ -1,5 +1,5 @@
-// A read finds the latest write to its bytes, among hundreds of writes of all sizes, also where
-// addresses differ by a multiple of 64 KiB or lie across one.
+// A read finds the latest write to its bytes, among hundreds of writes and additions of all sizes,
+// also where addresses differ by a multiple of 64 KiB or lie across one.
 //
 // expect: elided
 #include "check.h"
@@ -9,6 +9,9 @@ typedef uint32_t loose32 __attribute__((aligned(1), may_alias));
 typedef uint64_t loose64 __attribute__((aligned(1), may_alias));
 
 enum { SPAN = 1 << 16 };
+
+// An update whose flags are overwritten at once.
+#define BLINDLY(update) __asm__ volatile(update "; cmp %0, %0" : : "r"(at), "q"(random) : "memory", "cc")
 
 // The accesses go to a few spots, so that most reads meet a write.
 static NOINLINE uint64_t shuffle(uint8_t *base, uint64_t seed) {
@@ -23,6 +26,11 @@ static NOINLINE uint64_t shuffle(uint8_t *base, uint64_t seed) {
             if (size == 2) *(volatile loose16 *)at = random >> 40;
             if (size == 4) *(volatile loose32 *)at = random >> 32;
             if (size == 8) *(volatile loose64 *)at = random;
+        } else if (random >> 33 & 1) {
+            if (size == 1) BLINDLY("addb %b1, (%0)");
+            if (size == 2) BLINDLY("decw (%0)");
+            if (size == 4) BLINDLY("subl %k1, (%0)");
+            if (size == 8) BLINDLY("addq %1, (%0)");
         } else {
             if (size == 1) sum += *(volatile uint8_t *)at;
             if (size == 2) sum += *(volatile loose16 *)at;

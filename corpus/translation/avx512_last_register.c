@@ -4,7 +4,8 @@
 #include "check.h"
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static long operand[8] = {1, 2, 3, 4, 5, 6, 7, 8};
+// Not static, or the compiler would make it a constant, which needs no barrier.
+long operand[8] = {1, 2, 3, 4, 5, 6, 7, 8};
 
 static NOINLINE void add_operand(void) {
     __asm__ volatile("vpaddq %0, %%zmm16, %%zmm16" : : "m"(operand));

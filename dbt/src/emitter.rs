@@ -157,6 +157,14 @@ impl Emitter<'_> {
         self.live.flags || self.exact_faults
     }
 
+    /// Whether the instruction being translated only adds to memory, and nothing sees the outcome.
+    pub fn adds_blindly(&self) -> bool {
+        use iced_x86::Mnemonic::{Add, Dec, Inc, Sub};
+        matches!(self.current.mnemonic(), Add | Sub | Inc | Dec)
+            && self.current.op0_kind() == iced_x86::OpKind::Memory
+            && !self.live.flags_after
+    }
+
     /// Says that the code just emitted uses up something finite, so that a loop through it needs
     /// no charge against the budget.
     pub fn bounds_progress(&mut self) {

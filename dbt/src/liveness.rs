@@ -21,6 +21,8 @@ const LOOK_AHEAD: usize = 24;
 #[derive(Clone, Copy)]
 pub(crate) struct Live {
     pub flags: bool,
+    /// Whether any flag is live after it.
+    pub flags_after: bool,
     /// A bit for each general register that is live or that the instruction itself uses.
     pub registers: u16,
 }
@@ -103,9 +105,10 @@ pub(crate) fn analyse(program: &dyn Program, trace: &Trace, info: &mut Instructi
             flags |= flags_read_at(program, exit);
             registers = u16::MAX;
         }
+        let flags_after = flags != 0;
         flags = flags & !flags_killed(&step.instruction) | step.instruction.rflags_read() & STATUS;
         let (used, overwritten) = registers_of(info.info(&step.instruction));
-        let live = Live { flags: flags != 0, registers: registers | used };
+        let live = Live { flags: flags != 0, flags_after, registers: registers | used };
         registers = live.registers & !overwritten;
         live
     });

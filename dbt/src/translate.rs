@@ -66,7 +66,7 @@ impl Job<'_> {
             cache_start: self.cache_start,
             exact_faults: self.tool.exact_faults(),
             current: Instruction::default(),
-            live: Live { flags: true, registers: u16::MAX },
+            live: Live { flags: true, flags_after: true, registers: u16::MAX },
             progress_is_bounded: false,
             depth: 0,
         };

@@ -71,7 +71,11 @@ impl Transaction {
                 return Ok(word_of(&self.pages.bytes(copy)[address % PAGE..][..size]));
             }
         }
-        let (buffered, mask) = self.writes.lookup(address, size);
+        let (mut buffered, mut mask) = (0, 0);
+        if self.writes.may_hold(address, size) {
+            self.settle(&bytes, memory)?;
+            (buffered, mask) = self.writes.lookup(address, size);
+        }
         if mask.count_ones() as usize == 8 * size {
             return Ok(buffered);
         }
@@ -83,6 +87,14 @@ impl Transaction {
             self.reads.push(address, size, value)?;
         }
         Ok(value & !mask | buffered)
+    }
+
+    /// Makes ordinary stores of the additions to `bytes`, which then depend on memory after all.
+    fn settle(&mut self, bytes: &Range<usize>, memory: &impl Memory) -> Result<(), Abort> {
+        self.writes.settle(bytes, |address, size| {
+            let value = memory.load(address, size);
+            if memory.faulted() { Err(Abort::Fault) } else { self.reads.push(address, size, value).map(|()| value) }
+        })
     }
 
     /// Loads a word that is most likely in the section's own frames.
@@ -171,6 +183,7 @@ impl Transaction {
         if self.private.touches(&whole) || ((writes || extent.is_some()) && !memory.may_be_private(page)) {
             return Ok(());
         }
+        self.settle(&extent.clone().unwrap_or_default(), memory)?;
         let copy = self.pages.copy(page, memory);
         let Some(extent) = extent else { return Ok(()) };
         // What a store puts beyond the page is buffered again, with its latest value.
@@ -201,6 +214,7 @@ impl Transaction {
             self.pages.tag_shared(page.start);
             return Err(Abort::Conflict);
         }
+        self.settle(&stack, memory)?;
         self.writes.drop_where(|at, data| {
             let ours = within(&span(at, data.len()), &stack);
             if ours {
@@ -270,6 +284,7 @@ impl Transaction {
         if memory.faulted() {
             return Err(Abort::Fault);
         }
+        self.writes.settle(&(0..usize::MAX), |address, size| Ok(memory.load(address, size)))?;
         if !self.pages.is_empty() {
             self.pages.publish(memory);
         }

@@ -9,11 +9,17 @@
 //! one more than the entry's position in [`UNIT`]s, so a load whose bytes all have the same one can
 //! go straight to the latest store of them. [`ASK`] stands for any later position. Marks within
 //! [`WIDEST`] of either end of the filter say nothing, since an access may wrap around.
+//!
+//! An instruction that adds to memory and uses neither the old value nor the new one, as a shared
+//! count does, need not read it, and so conflicts with nobody. If nothing but such additions has
+//! been stored there, its entry is an [`ADDITION`]: the data is their sum so far, and has to be
+//! *settled* by adding what memory holds before anything uses it.
 
 use crate::abort::Abort;
-use crate::memory::{Memory, PAGE, Tape, span, word_of};
+use crate::memory::{Memory, PAGE, Tape, overlap, span, word_of};
 use crate::write_index::WriteIndex;
 use core::mem::offset_of;
+use core::ops::Range;
 
 /// Offset of the size in an entry.
 pub const SIZE: usize = 8;
@@ -26,6 +32,8 @@ pub const CAPACITY: usize = 256 * 1024;
 
 /// Every entry's size is a multiple of this.
 pub const UNIT: usize = 32;
+/// Set in the size of an entry, of at most a word, whose data is relative to memory.
+pub const ADDITION: u64 = 1 << 8;
 /// The mark that names no entry.
 pub const ASK: u8 = 0xff;
 
@@ -33,7 +41,7 @@ const FILTER_BYTES: usize = 1 << 16;
 /// Set in the size of an entry that is no longer to be published.
 const DROPPED: u64 = 1 << 63;
 /// Up to this much log, searching it is quicker than indexing it.
-const SHORT_LOG: usize = 12 * entry_size(8);
+const SHORT_LOG: usize = 48 * UNIT;
 
 /// How many bytes of log a store of `size` bytes takes.
 pub const fn entry_size(size: usize) -> usize {
@@ -135,14 +143,40 @@ impl WriteLog {
         Ok(())
     }
 
-    /// What the log holds for the `size` bytes at `address`, at most eight: the value, and a mask
-    /// with all bits set in the bytes that it supplies.
+    /// Whether a store may have been buffered to any of the `size` bytes at `address`, at most eight.
+    #[inline]
+    pub fn may_hold(&self, address: usize, size: usize) -> bool {
+        word_of(&self.filter[address % FILTER_BYTES..]) << (64 - 8 * size) != 0
+    }
+
+    /// Settles the additions to `bytes`, with what `load` finds at an address and a size. A log that
+    /// is long enough to be indexed has them all settled.
+    #[inline]
+    pub fn settle(
+        &mut self,
+        bytes: &Range<usize>,
+        mut load: impl FnMut(usize, usize) -> Result<u64, Abort>,
+    ) -> Result<(), Abort> {
+        let all = self.tape.len() > SHORT_LOG;
+        let mut rest = self.tape.filled_mut().get_mut(self.indexed..).unwrap_or_default();
+        while let Some(head) = rest.first_chunk_mut::<UNIT>() {
+            let (address, flags) = (word_of(head) as usize, word_of(&head[SIZE..]));
+            let size = usize::from(flags as u8);
+            if flags & (ADDITION | DROPPED) == ADDITION && (all || overlap(&span(address, size), bytes)) {
+                let sum = word_of(&head[DATA..]).wrapping_add(load(address, size)?);
+                head[DATA..][..8].copy_from_slice(&sum.to_le_bytes());
+                head[SIZE..DATA].copy_from_slice(&size.to_le_bytes());
+            }
+            rest = rest.get_mut(entry_size(size)..).unwrap_or_default();
+        }
+        Ok(())
+    }
+
+    /// What the log holds for the `size` bytes at `address`, at most eight and just settled: the
+    /// value, and a mask with all bits set in the bytes that it supplies.
     pub fn lookup(&mut self, address: usize, size: usize) -> (u64, u64) {
         let log = self.tape.filled();
         let wanted = u64::MAX >> (64 - 8 * size);
-        if word_of(&self.filter[address % FILTER_BYTES..]) & wanted == 0 {
-            return (0, 0);
-        }
         let (value, mask) = if log.len() <= SHORT_LOG {
             live(log).fold((0, 0), |found, (at, data)| overlay(found, address, at, data))
         } else {

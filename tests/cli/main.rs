@@ -1,6 +1,7 @@
 //! Tests of `sle-run` as a user meets it, one module a topic.
 
 mod cache;
+mod counts;
 mod debian;
 mod errors;
 mod full_code_cache;

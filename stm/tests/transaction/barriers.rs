@@ -14,6 +14,12 @@ use crate::support::zeroed;
 
 pub const READ_LOG_BYTES: usize = 256 * 1024;
 
+/// The sum of two little-endian numbers of one size.
+pub fn sum(a: &[u8], b: &[u8]) -> Vec<u8> {
+    let value = |bytes: &[u8]| bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+    value(a).wrapping_add(value(b)).to_le_bytes()[..a.len()].to_vec()
+}
+
 #[repr(C, align(64))]
 struct Storage([u8; READ_LOG_BYTES], [u8; writes::CAPACITY]);
 
@@ -61,15 +67,15 @@ impl Thread {
         self.word_at(WriteLog::START)
     }
 
-    /// The data of the entry that the filter names for just these bytes.
-    fn forwarded(&mut self, address: usize, size: usize) -> Option<Vec<u8>> {
+    /// The data of the entry that the filter names for just these bytes, if it has these flags.
+    fn forwarded(&mut self, address: usize, size: usize, flags: u64) -> Option<Vec<u8>> {
         let marks = self.filter(address, size).to_vec();
         let near_an_end = (address + writes::WIDEST) % (1 << 16) < 2 * writes::WIDEST;
         if size > 8 || near_an_end || marks != vec![marks[0]; size] || [0, writes::ASK].contains(&marks[0]) {
             return None;
         }
         let entry = self.room(self.first_write() + usize::from(marks[0] - 1) * writes::UNIT, writes::UNIT);
-        let head = [address.to_le_bytes(), size.to_le_bytes()].concat();
+        let head = [address.to_le_bytes(), (size as u64 | flags).to_le_bytes()].concat();
         entry.starts_with(&head).then(|| entry[writes::DATA..][..size].to_vec())
     }
 
@@ -96,7 +102,7 @@ impl Thread {
         if route == Route::Copy {
             return self.copy(site, address, size).to_vec();
         }
-        if let Some(data) = self.forwarded(address, size).filter(|_| route == Route::Logs) {
+        if let Some(data) = self.forwarded(address, size, 0).filter(|_| route == Route::Logs) {
             return data;
         }
         let mut data = memory.get(address, size);
@@ -122,11 +128,25 @@ impl Thread {
             _ if self.transaction.private.takes_store(&span(address, size)) => return memory.store(address, data),
             _ => {}
         }
-        let cursor = self.transaction.writes.tape.cursor();
+        self.append(address, data, 0);
+    }
+
+    /// Adds to at most a word without reading it, unless that cannot be done.
+    pub fn add(&mut self, address: usize, amount: &[u8], memory: &Array) -> bool {
+        let size = amount.len();
+        let logged = self.route(false, address, size, true, memory).0 == Route::Logs
+            && !self.transaction.private.takes_store(&span(address, size));
+        let first = self.filter(address, size).iter().all(|&mark| mark == 0);
+        let before = if first { Some(vec![0; size]) } else { self.forwarded(address, size, writes::ADDITION) };
+        before.filter(|_| logged).map(|before| self.append(address, &sum(&before, amount), writes::ADDITION)).is_some()
+    }
+
+    fn append(&mut self, address: usize, data: &[u8], flags: u64) {
+        let (size, cursor) = (data.len(), self.transaction.writes.tape.cursor());
         let padding = if size > 8 { address.wrapping_sub(cursor + writes::DATA) % size } else { 0 };
         let entry = self.room(cursor, writes::DATA + padding + size);
         entry[..writes::SIZE].copy_from_slice(&address.to_le_bytes());
-        entry[writes::SIZE..writes::DATA].copy_from_slice(&size.to_le_bytes());
+        entry[writes::SIZE..writes::DATA].copy_from_slice(&(size as u64 | flags).to_le_bytes());
         entry[writes::DATA + padding..][..size].copy_from_slice(data);
         self.transaction.writes.tape.set_cursor(cursor + writes::entry_size(size));
         let position = (cursor - self.first_write()) / writes::UNIT;

@@ -61,7 +61,9 @@ fn step(ways: &'static [Way], private: bool) -> impl Strategy<Value = Step> {
     } else {
         Just(Step::MarkSite).boxed()
     };
-    prop_oneof![6 => access, 1 => other]
+    let add = (place(private), 0..4usize, vec(any::<u8>(), 8))
+        .prop_map(|(place, log, amount)| Step::Add(place, amount[..1 << log].to_vec()));
+    prop_oneof![6 => access, 2 => add, 1 => other]
 }
 
 fn check<S: Strategy>(cases: u32, strategy: S, property: impl Fn(S::Value)) {
@@ -176,6 +178,23 @@ fn a_full_write_log_is_reported_and_forgets_nothing() {
             addresses.clone().for_each(|at| transaction.store(at, &at.to_le_bytes(), &memory).unwrap());
             assert_eq!(transaction.store(BASE, &[1], &memory), Err(Abort::LogFull));
             addresses.for_each(|at| assert_eq!(transaction.load(at, 8, &memory), Ok(at as u64)));
+        }
+    });
+}
+
+#[test]
+fn an_addition_depends_on_memory_only_once_it_is_read() {
+    in_time(|| {
+        for reads in [false, true] {
+            let (mut thread, memory) = begun();
+            let at = BASE + 256;
+            assert!(thread.add(at, &[3], &memory) && thread.add(at, &[4], &memory));
+            reads.then(|| thread.load(false, at, 1, &memory));
+            memory.flip(at);
+            let (changed, transaction) = (memory.get(at, 1)[0], &mut thread.transaction);
+            assert_eq!(transaction.replay(0..transaction.reads.position(), &(64..104), &memory).is_err(), reads);
+            transaction.publish(&memory).unwrap();
+            assert!(reads || memory.get(at, 1) == [changed.wrapping_add(7)]);
         }
     });
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use sle_stm::memory::{PAGE, aligned_pieces, span};
 
-use crate::barriers::Thread;
+use crate::barriers::{Thread, sum};
 use crate::memory::{Array, BASE, offsets};
 
 pub const STACK_TOP: usize = BASE + 6 * PAGE - 256;
@@ -37,6 +37,7 @@ pub enum Way {
 pub enum Step {
     Load(Way, Place, usize),
     Store(Way, Place, Vec<u8>),
+    Add(Place, Vec<u8>),
     MarkSite,
     Allocate,
     GrowStack(usize),
@@ -99,6 +100,7 @@ impl<'a> Section<'a> {
         match *step {
             Step::Load(way, place, size) => self.load(way, self.address(place), size),
             Step::Store(way, place, ref data) => self.store(way, self.address(place), data),
+            Step::Add(place, ref amount) => self.add(self.address(place), amount),
             Step::MarkSite => self.thread.mark_site(0x40_1000),
             Step::Allocate if self.blocks < PAGE / BLOCK_BYTES => {
                 transaction.add_block(span(BLOCKS + self.blocks * BLOCK_BYTES, BLOCK_BYTES));
@@ -129,13 +131,25 @@ impl<'a> Section<'a> {
         self.depended_on.extend(span(address, size).filter(|byte| !self.written.contains(byte)));
     }
 
+    fn add(&mut self, address: usize, amount: &[u8]) {
+        if self.thread.add(address, amount, self.memory) {
+            // Any later access may settle it, and so make the section depend on these bytes.
+            self.loaded.extend(span(address, amount.len()));
+            self.expect(Way::Inline, address, &sum(&self.expected[offsets(address, amount.len())], amount));
+        }
+    }
+
     fn store(&mut self, way: Way, address: usize, data: &[u8]) {
-        let bytes = span(address, data.len());
         match way {
             Way::Word => self.thread.transaction.store(address, data, self.memory).unwrap(),
             Way::Bytes => self.thread.transaction.write(address, data, self.memory).unwrap(),
             Way::Inline | Way::Dense => self.thread.store(way == Way::Dense, address, data, self.memory),
         }
+        self.expect(way, address, data);
+    }
+
+    fn expect(&mut self, way: Way, address: usize, data: &[u8]) {
+        let bytes = span(address, data.len());
         self.expected[offsets(address, data.len())].copy_from_slice(data);
         self.written.extend(bytes.clone());
         if is_shared(address) {

@@ -7,31 +7,31 @@
 //! The translator's `CURSOR` register is the read log's cursor. Neither log is checked for room:
 //! each ends at a guard page.
 
+mod stores;
+mod vectors;
+
+pub use vectors::vector_moves;
+
 use crate::host_calls::HostCall;
 use crate::start;
 use crate::thread::Thread;
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicBool, Ordering};
-use iced_x86::{Code, ConditionCode as If, EncodingKind, Instruction, MemoryOperand, Mnemonic, OpKind, Register};
-use sle_dbt::asm::{Label, Op, at, element, field, indexed, sized};
-use sle_dbt::{ADDRESS, Access, CURSOR, Context, Emitter, Hazard, Place, StringKind, StringOp, Tool, Use, VALUE};
+use iced_x86::{Code, ConditionCode as If, MemoryOperand, Register};
+use sle_dbt::asm::{Label, Op, at, element, field, indexed};
+use sle_dbt::{ADDRESS, Access, CURSOR, Emitter, Hazard, Place, StringKind, StringOp, Tool, Use, VALUE};
 use sle_stm::memory::PAGE;
 use sle_stm::order::Order;
 use sle_stm::pages::{MAP_BYTES, Pages, SPARSE_MISSES, Site};
 use sle_stm::private::{Bounds, Private};
+use sle_stm::reads;
 use sle_stm::transaction::Route;
 use sle_stm::writes::WriteLog;
-use sle_stm::{reads, writes};
 
 pub const CLEAN: u8 = 0;
 pub const DIRTY: u8 = 1;
 pub const PAGED: u8 = 2;
 
 const STACK: usize = offset_of!(Thread, transaction.private) + Private::STACK;
-const NEWEST_BLOCK: usize = offset_of!(Thread, transaction.private) + Private::NEWEST;
-const WRITE_CURSOR: usize = offset_of!(Thread, transaction.writes) + WriteLog::CURSOR;
-const FIRST_WRITE: usize = offset_of!(Thread, transaction.writes) + WriteLog::START;
-const MARKS: usize = offset_of!(Thread, transaction.writes) + WriteLog::MARKS;
 const FILTER: usize = offset_of!(Thread, transaction.writes) + WriteLog::FILTER;
 const PAGES: usize = offset_of!(Thread, transaction.pages);
 const LOADED: usize = offset_of!(Thread, scratch.loaded);
@@ -41,11 +41,6 @@ const STORE_ADDRESS: usize = offset_of!(Thread, scratch.store_address);
 /// Words of the thread control block that never change: two pointers to itself, the stack
 /// protector's canary and the pointer guard.
 const FIXED_THREAD_WORDS: [i64; 4] = [0, 0x10, 0x28, 0x30];
-
-/// With AVX-512, barriers use this vector register freely until some section's own code names it.
-/// A section starts at a call, where it is dead.
-const SPARE_VECTOR: u32 = 31;
-static SPARE_VECTOR_IS_USED: AtomicBool = AtomicBool::new(false);
 
 pub struct Barriers;
 
@@ -59,17 +54,7 @@ impl Tool for Barriers {
     }
 
     fn instruction(&self, e: &mut Emitter) {
-        let instruction = e.instruction();
-        let mut named = (0..instruction.op_count())
-            .map(|operand| instruction.op_register(operand))
-            .chain([instruction.memory_index()]);
-        if named.any(|register| register.full_register() == Register::ZMM0 + SPARE_VECTOR)
-            && !SPARE_VECTOR_IS_USED.swap(true, Ordering::Relaxed)
-            && let Some(engine) = crate::engine::made()
-        {
-            // No attempt that has begun can commit now, and this trace is never entered by another.
-            engine.cache.flush();
-        }
+        vectors::watch_spare_register(e.instruction());
         if start::options().inject_percent > 0 {
             e.keep_flags();
             e.op_memory(Op::Sub, field(offset_of!(Thread, scratch.countdown)), 1, 4);
@@ -177,7 +162,7 @@ fn through_logs(e: &mut Emitter, access: &Access, done: Label) {
             let place = |e: &mut Emitter, memory: MemoryOperand| e.perform(access, Place::loaded(memory));
             load_word(e, access, e.flags_are_live(), place, done);
         }
-        Use::Read => load_vector(e, access, done),
+        Use::Read => vectors::load(e, access, done),
         _ if e.variant() == CLEAN => {
             e.keep_flags();
             compare_with_bounds(e, STACK, access.size);
@@ -189,7 +174,7 @@ fn through_logs(e: &mut Emitter, access: &Access, done: Label) {
             e.restore_flags();
             e.perform(access, Place::memory(at_its_address(access)));
         }
-        _ => store(e, access),
+        _ => stores::store(e, access),
     }
 }
 
@@ -231,7 +216,7 @@ fn load_word(
     mark_site(e);
     if e.variant() != CLEAN {
         let maybe_buffered = e.out_of_line(|e| {
-            load_buffered(e, size, flags_matter);
+            stores::load_buffered(e, size, flags_matter);
             then(e, field(OLD_VALUE));
             e.jump(done);
         });
@@ -256,190 +241,10 @@ fn load_word(
     then(e, at(CURSOR, -8));
 }
 
-/// Loads at most a word that the filter has marks for into `VALUE` and the scratch area. What the
-/// latest store to these bytes wrote, if it was to just these, is found without the host.
-fn load_buffered(e: &mut Emitter, size: usize, flags_matter: bool) {
-    let (ask, loaded) = (e.label(), e.label());
-    if flags_matter {
-        e.keep_flags();
-    }
-    e.lea(VALUE, at(ADDRESS, writes::WIDEST as i64));
-    e.low_bytes(VALUE, VALUE, 2);
-    e.op_constant(Op::Cmp, VALUE, 2 * writes::WIDEST as i32);
-    e.jump_if(If::b, ask);
-    e.load(VALUE, element(FILTER - writes::WIDEST, VALUE), size);
-    if size > 1 {
-        // Only a word whose bytes are all alike survives a rotation.
-        let rotate = [Code::Rol_rm16_imm8, Code::Rol_rm32_imm8, Code::Rol_rm64_imm8][size.ilog2() as usize - 1];
-        e.store(field(OLD_VALUE), VALUE);
-        e.put(Instruction::with2(rotate, sized(VALUE, size), 8));
-        e.op(Op::Cmp, VALUE, field(OLD_VALUE));
-        e.jump_if(If::ne, ask);
-        e.low_bytes(VALUE, VALUE, 1);
-    }
-    e.op_constant(Op::Cmp, VALUE, writes::ASK.into());
-    e.jump_if(If::e, ask);
-    e.put(Instruction::with2(Code::Shl_rm64_imm8, VALUE, writes::UNIT.ilog2()));
-    e.op(Op::Add, VALUE, field(FIRST_WRITE));
-    let entry = |offset: usize| at(VALUE, offset as i64 - writes::UNIT as i64);
-    e.op(Op::Cmp, ADDRESS, entry(0));
-    e.jump_if(If::ne, ask);
-    e.op_memory(Op::Cmp, entry(writes::SIZE), size as i32, 8);
-    e.jump_if(If::ne, ask);
-    e.load(VALUE, entry(writes::DATA), size);
-    e.store(field(OLD_VALUE), VALUE);
-    e.op_memory(Op::Sub, field(Context::BUDGET), 1, 4);
-    e.jump_if(If::ns, loaded);
-    e.bind(ask);
-    e.call_host(HostCall::Load(size).number());
-    e.bind(loaded);
-    if flags_matter {
-        e.restore_flags();
-    }
-}
-
-/// The unaligned (load, store) of a vector register, in an encoding that suits the code around it.
-pub fn vector_moves(encoding: EncodingKind, size: usize) -> (Code, Code) {
-    match (encoding, size) {
-        (EncodingKind::Legacy, _) => (Code::Movups_xmm_xmmm128, Code::Movups_xmmm128_xmm),
-        (EncodingKind::VEX, 16) => (Code::VEX_Vmovups_xmm_xmmm128, Code::VEX_Vmovups_xmmm128_xmm),
-        (EncodingKind::VEX, _) => (Code::VEX_Vmovups_ymm_ymmm256, Code::VEX_Vmovups_ymmm256_ymm),
-        (_, 16) => (Code::EVEX_Vmovups_xmm_k1z_xmmm128, Code::EVEX_Vmovups_xmmm128_k1z_xmm),
-        (_, 32) => (Code::EVEX_Vmovups_ymm_k1z_ymmm256, Code::EVEX_Vmovups_ymmm256_k1z_ymm),
-        _ => (Code::EVEX_Vmovups_zmm_k1z_zmmm512, Code::EVEX_Vmovups_zmmm512_k1z_zmm),
-    }
-}
-
-/// Whether the instruction only copies its whole operand into a vector register.
-fn is_vector_copy(instruction: &Instruction) -> bool {
-    use Mnemonic as M;
-    let copies =
-        matches!(instruction.mnemonic(), M::Movups | M::Movaps | M::Movupd | M::Movapd | M::Movdqu | M::Movdqa)
-            || matches!(
-                instruction.mnemonic(),
-                M::Vmovups | M::Vmovaps | M::Vmovupd | M::Vmovapd | M::Vmovdqu | M::Vmovdqa
-            )
-            || matches!(
-                instruction.mnemonic(),
-                M::Vmovdqu8 | M::Vmovdqu16 | M::Vmovdqu32 | M::Vmovdqu64 | M::Vmovdqa32 | M::Vmovdqa64
-            );
-    copies && instruction.op0_kind() == OpKind::Register && instruction.op_mask() == Register::None
-}
-
 /// Makes the access on the copy in the scratch area, which is misaligned just as the original is.
 fn perform_on_stage(e: &mut Emitter, access: &Access, stage: usize) {
     e.low_bytes(VALUE, ADDRESS, 1);
     e.perform(access, Place::memory(element(stage, VALUE)));
-}
-
-/// A load of 16 bytes or more. The instruction must see exactly the bytes that were logged, so
-/// memory is read only once.
-fn load_vector(e: &mut Emitter, access: &Access, done: Label) {
-    let (size, instruction) = (access.size, access.instruction().copied().unwrap_or_default());
-    mark_site(e);
-    if e.variant() != CLEAN {
-        let maybe_buffered = e.out_of_line(|e| {
-            e.restore_flags();
-            through_host(e, access);
-            e.jump(done);
-        });
-        e.keep_flags();
-        e.low_bytes(VALUE, ADDRESS, 2);
-        for word in (0..size).step_by(8) {
-            e.compare_zero(element(FILTER + word, VALUE), 8);
-            e.jump_if(If::ne, maybe_buffered);
-        }
-        e.restore_flags();
-    }
-    let logged = at(CURSOR, reads::VALUE as i64);
-    begin_entry(e, access);
-    if is_vector_copy(&instruction) {
-        e.perform(access, Place::memory(at(ADDRESS, 0)));
-        e.put(Instruction::with2(vector_moves(instruction.encoding(), size).1, logged, instruction.op0_register()));
-        return end_entry(e, size);
-    }
-    // A legacy move leaves the rest of its register alone; the others clear it, so all is saved.
-    let (encoding, number, whole) = match instruction.encoding() {
-        EncodingKind::Legacy if size == 16 => (EncodingKind::Legacy, 15, 16),
-        _ if start::has_avx512() => (EncodingKind::EVEX, SPARE_VECTOR, 64),
-        EncodingKind::VEX => (EncodingKind::VEX, 15, 32),
-        _ => return e.fail(),
-    };
-    let register = |size: usize| [Register::XMM0, Register::YMM0, Register::ZMM0][size / 32] + number;
-    let ((load, store), (load_whole, store_whole)) = (vector_moves(encoding, size), vector_moves(encoding, whole));
-    let borrows = number != SPARE_VECTOR || SPARE_VECTOR_IS_USED.load(Ordering::Relaxed);
-    if borrows {
-        e.put(Instruction::with2(store_whole, field(Context::BORROWED_VECTOR), register(whole)));
-    }
-    e.put(Instruction::with2(load, register(size), at(ADDRESS, 0)));
-    e.put(Instruction::with2(store, logged, register(size)));
-    let mut place = at(CURSOR, -(size as i64));
-    if may_need_alignment(&instruction) {
-        place = element(LOADED, VALUE);
-        e.low_bytes(VALUE, ADDRESS, 1);
-        e.put(Instruction::with2(store, place, register(size)));
-    }
-    if borrows {
-        e.put(Instruction::with2(load_whole, register(whole), field(Context::BORROWED_VECTOR)));
-    }
-    end_entry(e, size);
-    e.perform(access, Place::memory(place));
-}
-
-/// Of the newer encodings, only the explicitly aligned moves fault on a misaligned load.
-fn may_need_alignment(instruction: &Instruction) -> bool {
-    use Mnemonic as M;
-    instruction.encoding() == EncodingKind::Legacy
-        || matches!(
-            instruction.mnemonic(),
-            M::Vmovaps | M::Vmovapd | M::Vmovdqa | M::Vmovdqa32 | M::Vmovdqa64 | M::Vmovntdqa
-        )
-}
-
-/// A store or an update once the section is buffering: in place if private, else into the log.
-fn store(e: &mut Emitter, access: &Access) {
-    let (size, aimed) = (access.size, e.label());
-    e.keep_flags();
-    for bounds in [STACK, NEWEST_BLOCK] {
-        compare_with_bounds(e, bounds, size);
-        e.jump_if(If::b, aimed);
-    }
-    if access.how == Use::Update && size <= 8 {
-        let loaded = e.label();
-        load_word(e, access, false, |e, _| e.store(field(OLD_VALUE), VALUE), loaded);
-        e.bind(loaded);
-    } else if access.how == Use::Update {
-        e.call_host(HostCall::Load(size).number());
-    }
-    e.load(VALUE, field(WRITE_CURSOR), 8);
-    e.store(at(VALUE, 0), ADDRESS);
-    e.store_constant(at(VALUE, writes::SIZE as i64), size as i32, 8);
-    e.op_memory(Op::Add, field(WRITE_CURSOR), writes::entry_size(size) as i32, 8);
-    e.low_bytes(ADDRESS, ADDRESS, 2);
-    e.op(Op::Sub, VALUE, field(FIRST_WRITE));
-    e.shift_right(VALUE, (writes::UNIT / 8).ilog2());
-    e.load(VALUE, element(MARKS, VALUE), 8);
-    e.put(Instruction::with1(Code::Not_rm64, VALUE));
-    for word in (0..size).step_by(8) {
-        e.store_low(element(FILTER + word, ADDRESS), VALUE, size.min(8));
-    }
-    let data = writes::DATA as i64 - writes::entry_size(size) as i64;
-    e.load(VALUE, field(WRITE_CURSOR), 8);
-    if size > 8 {
-        e.lea(VALUE, at(VALUE, data));
-        e.op_register(Op::Sub, ADDRESS, VALUE);
-        e.op_constant(Op::And, ADDRESS, size as i32 - 1);
-        e.lea(ADDRESS, indexed(VALUE, ADDRESS, 1, 0));
-    } else {
-        e.lea(ADDRESS, at(VALUE, data));
-    }
-    for word in (0..size).step_by(8).filter(|_| access.how == Use::Update) {
-        e.load(VALUE, field(OLD_VALUE + word), 8);
-        e.store(at(ADDRESS, word as i64), VALUE);
-    }
-    e.bind(aimed);
-    e.restore_flags();
-    e.perform(access, Place::memory(at(ADDRESS, 0)));
 }
 
 /// An access of any size or shape, made on the scratch area while the host does the rest.
