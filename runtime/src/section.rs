@@ -53,8 +53,14 @@ pub(crate) struct Section {
 pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
     if start::options().elide == Elide::Auto {
         let lock = Lock::named_by(index, call.first_three());
+        let id = thread.id();
         let world = || lessons::World { lock: Lock::named_by(index, call.first_three()), site: call.return_address };
-        if !start::policy().admit(lock.address, || lock.looks_contended(), &mut thread.tally, world) {
+        if !start::policy().admit(
+            lock.address,
+            || lock.looks_contended() && !lock.is_held_by(id),
+            &mut thread.tally,
+            world,
+        ) {
             return Next::Original;
         }
     }

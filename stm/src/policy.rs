@@ -1,8 +1,9 @@
 //! Whether a lock is worth eliding, decided by racing elision against the real lock.
 //!
 //! A lock starts [`Stage::Quiet`], where the policy hears only of contended acquisitions. Enough of
-//! those start an experiment: sections are counted for one window under the real lock and for one
-//! elided. The winner keeps the lock for a spell that doubles each time it wins again, and then the
+//! those start an experiment: sections are counted for one window under the real lock, and then
+//! elided for several short ones, each of which is a point for the quicker way. One window that a
+//! page fault or the scheduler spoils therefore decides nothing. The winner keeps the lock for a spell that doubles each time it wins again, and then the
 //! experiment is repeated, which is how a program's phases are followed.
 //!
 //! Locks hash to stripes. A stripe follows one lock at a time, and has a *gate* byte that the
@@ -29,10 +30,19 @@ const WINDOW_SECTIONS: u64 = 48;
 /// This many contended acquisitions within [`CONTENTION_SPAN`] start an experiment.
 const CONTENTIONS: u64 = 12;
 const CONTENTION_SPAN: u64 = 100 * MILLISECOND;
+/// A trial ends when elision leads by this many windows, or trails by this many, or has had this many.
+const WINNING_LEAD: i64 = 2;
+const LOSING_LEAD: i64 = -3;
+const TRIAL_WINDOWS: u64 = 10;
 const LONGEST_WARM_UP: u64 = 16 * MILLISECOND;
 const FIRST_SPELL: u64 = 40 * MILLISECOND;
 const DOUBLINGS: u64 = 6;
-/// An elided lock is tried again early after this many windows in a row at an unexpected pace.
+/// The real lock is kept for at least this many times what a failed experiment cost, up to its
+/// longest spell.
+const PAYBACK: u64 = 48;
+/// What counting adds to the pace of the real lock.
+const COUNTING: u64 = 16 * 64;
+/// An elided lock is tried again early once windows at an unexpected pace outnumber the others by this many.
 const ODD_WINDOWS: u64 = 3;
 /// A stripe that has heard nothing for this long may follow another lock.
 const ABANDONED: u64 = 1000 * MILLISECOND;
@@ -136,7 +146,12 @@ struct Experiment {
     locked_pace: Field,
     /// The pace at which elision won.
     elided_pace: Field,
+    /// How much longer this experiment's elided sections have taken than they would have locked.
+    time_lost: Field,
     learning: Field,
+    /// The windows of this trial, and how many of them elision won.
+    trial_windows: Field,
+    points: Field,
     odd_windows: Field,
     wins: Field,
     losses: Field,
@@ -254,6 +269,7 @@ impl Policy {
         } else if followed == 0 || experiment.has_lapsed(stage, elapsed, now) {
             experiment.wins.set(0);
             experiment.losses.set(0);
+            experiment.time_lost.set(0);
             Some(Stage::Quiet)
         } else {
             None
@@ -282,6 +298,10 @@ impl Policy {
     }
 }
 
+fn pace_of(sections: u64, elapsed: u64) -> u64 {
+    elapsed.saturating_mul(16) / sections.max(1)
+}
+
 impl Experiment {
     /// Whether the stripe may turn to another lock.
     fn has_lapsed(&self, stage: Stage, elapsed: u64, now: u64) -> bool {
@@ -294,7 +314,7 @@ impl Experiment {
 
     /// The stage in which a new window starts, if the current window is over.
     fn step(&self, stage: Stage, sections: u64, elapsed: u64, now: u64, world: &impl Surroundings) -> Option<Stage> {
-        let pace = elapsed.saturating_mul(16) / sections.max(1);
+        let pace = pace_of(sections, elapsed);
         match stage {
             Stage::Quiet if elapsed > CONTENTION_SPAN => Some(Stage::Quiet),
             Stage::Quiet if sections < CONTENTIONS => None,
@@ -308,39 +328,53 @@ impl Experiment {
             Stage::Resting => (now >= self.spell_end.get()).then_some(Stage::Quiet),
             Stage::WarmUp if elapsed < WINDOW / 8 => None,
             Stage::WarmUp => {
+                self.note_loss(sections, elapsed);
                 let settled = self.learning.0.swap(world.learning(), Ordering::Relaxed) == world.learning();
                 // Threads that slept on the real lock tend to share a core until they are rebalanced.
                 let spread = self.cores.get().count_ones() > 1;
                 Some(if (settled && spread) || now >= self.spell_end.get() { Stage::Trial } else { Stage::WarmUp })
             }
-            // A trial that is going very badly need not run its course.
-            Stage::Trial
-                if elapsed > WINDOW / 4 && sections >= WINDOW_SECTIONS && pace / 2 > self.locked_pace.get() =>
-            {
-                Some(self.judge(pace, now, world))
-            }
+            Stage::Trial if elapsed < WINDOW / 3 || sections < WINDOW_SECTIONS / 2 => None,
+            Stage::Trial => Some(self.judge(sections, elapsed, now, world)),
             _ if elapsed < WINDOW || sections < WINDOW_SECTIONS => None,
             Stage::Baseline => {
                 self.locked_pace.set(pace);
+                [&self.time_lost, &self.trial_windows, &self.points].iter().for_each(|field| field.set(0));
                 self.spell_end.set(now + LONGEST_WARM_UP);
                 Some(Stage::WarmUp)
             }
-            Stage::Trial => Some(self.judge(pace, now, world)),
             Stage::Eliding => {
                 // A much quicker pace means other sections, which the real lock may suit better.
                 let odd = pace > self.locked_pace.get() || pace < self.elided_pace.get() / 2;
-                self.odd_windows.set(if odd { self.odd_windows.get() + 1 } else { 0 });
+                self.odd_windows.set(if odd {
+                    self.odd_windows.get() + 1
+                } else {
+                    self.odd_windows.get().saturating_sub(1)
+                });
                 let over = now >= self.spell_end.get() || self.odd_windows.get() >= ODD_WINDOWS;
                 Some(if over { Stage::Baseline } else { Stage::Eliding })
             }
         }
     }
 
-    /// Elision must win by an eighth, since counting also slows the real lock a little.
-    fn judge(&self, elided_pace: u64, now: u64, world: &impl Surroundings) -> Stage {
-        let locked_pace = self.locked_pace.get();
+    fn note_loss(&self, sections: u64, elapsed: u64) {
+        let locked = sections.saturating_mul(self.locked_pace.get()) / 16;
+        self.time_lost.set(self.time_lost.get() + elapsed.saturating_sub(locked));
+    }
+
+    /// Scores one window of a trial. Elision must win it by a sixteenth, and by what counting cost the real lock.
+    fn judge(&self, sections: u64, elapsed: u64, now: u64, world: &impl Surroundings) -> Stage {
+        self.note_loss(sections, elapsed);
+        let (locked_pace, elided_pace) = (self.locked_pace.get(), pace_of(sections, elapsed));
         self.elided_pace.set(elided_pace);
-        let elide = elided_pace.saturating_add(elided_pace / 8) < locked_pace;
+        let quicker = elided_pace.saturating_add(elided_pace / 16 + COUNTING) < locked_pace;
+        self.points.set(self.points.get() + u64::from(quicker));
+        self.trial_windows.set(self.trial_windows.get() + 1);
+        let lead = 2 * self.points.get() as i64 - self.trial_windows.get() as i64;
+        let elide = lead >= WINNING_LEAD;
+        if !elide && lead > LOSING_LEAD && (quicker || self.trial_windows.get() < TRIAL_WINDOWS) {
+            return Stage::Trial;
+        }
         world.decided(Verdict { elide, locked_pace, elided_pace });
         // An upset is more often noise than a new phase: it weakens the holder, and is checked at once.
         let holder = if elide { &self.losses } else { &self.wins };
@@ -355,7 +389,9 @@ impl Experiment {
         let streak = if elide { &self.wins } else { &self.losses };
         streak.set((streak.get() + weight).min(DOUBLINGS + 1));
         self.odd_windows.set(0);
-        self.spell_end.set(now + (FIRST_SPELL << (streak.get() - 1)));
+        let payback =
+            if elide { 0 } else { self.time_lost.get().saturating_mul(PAYBACK).min(FIRST_SPELL << DOUBLINGS) };
+        self.spell_end.set(now + payback.max(FIRST_SPELL << (streak.get() - 1)));
         if elide { Stage::Eliding } else { Stage::Resting }
     }
 }

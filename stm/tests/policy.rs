@@ -20,7 +20,7 @@ struct Phase {
 }
 
 const ELISION_WINS: Phase = Phase { contended: true, locked: 8000, elided: 4000 };
-const LOCK_WINS: Phase = Phase { contended: true, locked: 8000, elided: 12_000 };
+const LOCK_WINS: Phase = Phase { contended: true, locked: 8000, elided: 10_000 };
 
 #[derive(Default)]
 struct World {
@@ -142,6 +142,32 @@ fn elision_backs_off_for_growing_spells_when_it_is_slower() {
         assert!(simulation.run(LOCK, LOCK_WINS, 9000) < 0.01);
         assert!(!simulation.decisions().contains(&true) && !simulation.policy.is_stamped(LOCK));
         assert_growing(&simulation.spells());
+    });
+}
+
+#[test]
+fn costly_experiments_lose_only_a_small_share_of_the_time() {
+    in_time(|| {
+        let (mut simulation, phase) = (Simulation::new(), Phase { elided: 800_000, ..LOCK_WINS });
+        let start = simulation.world.now;
+        let sections = 500_000;
+        (0..sections).for_each(|_| _ = simulation.section(LOCK, phase));
+        let slowdown = (simulation.world.now - start) as f64 / (sections * phase.locked) as f64;
+        assert!(!simulation.decisions().is_empty() && slowdown < 1.04, "{slowdown}");
+    });
+}
+
+#[test]
+fn a_stall_in_a_trial_does_not_lose_it() {
+    in_time(|| {
+        for stall_after in (0..1500).step_by(100) {
+            let mut simulation = Simulation::new();
+            while !simulation.section(LOCK, ELISION_WINS) {}
+            (0..stall_after).for_each(|_| _ = simulation.section(LOCK, ELISION_WINS));
+            simulation.world.now += 10 * MILLISECOND;
+            simulation.run(LOCK, ELISION_WINS, 20);
+            assert_eq!(simulation.decisions(), [true]);
+        }
     });
 }
 

@@ -76,12 +76,17 @@ impl Runtime {
             _ => dynasm!(asm; .arch x64; jmp ->runtime),
         }
         let original = at + asm.offset().0;
+        dynasm!(asm; .arch x64; ->original:);
         asm.extend(relocated(displaced, Address(resume), original, BlockEncoderOptions::NONE)?);
         dynasm!(asm; .arch x64
             ; ->runtime:
             ; mov eax, index as i32
             ; mov r11, QWORD self.entry.0 as i64
             ; jmp r11
+            ; ->stamp:
+            ; shl eax, 6
+            ; lock inc QWORD [r11 + rax + Policy::STAMPS as i32]
+            ; jmp ->original
             ; .align 64
         );
         let jump = relocated(Vec::new(), at, patch_at, BlockEncoderOptions::DONT_FIX_BRANCHES)?;
@@ -106,13 +111,13 @@ impl Runtime {
         );
         if let Some(Peek { mask, free }) = family.peek().filter(|_| patience != Patience::Try) {
             // The line is about to be written, and reading it first would fetch it twice.
-            dynasm!(asm; .arch x64
-                ; prefetchw [rdi]
-                ; mov eax, [rdi]
-                ; xor eax, free as i32
-                ; test eax, mask as i32
-                ; jnz ->runtime
-            );
+            dynasm!(asm; .arch x64; prefetchw [rdi]);
+            if free == 0 {
+                dynasm!(asm; .arch x64; test DWORD [rdi], mask as i32);
+            } else {
+                dynasm!(asm; .arch x64; mov eax, [rdi]; xor eax, free as i32; test eax, mask as i32);
+            }
+            dynasm!(asm; .arch x64; jnz ->runtime);
         }
     }
 
@@ -138,10 +143,7 @@ impl Runtime {
             self.find_stripe(asm, lock);
             dynasm!(asm; .arch x64
                 ; test BYTE [r11 + rax + Policy::GATES as i32], STAMP as i8
-                ; jz >stamped
-                ; shl eax, 6
-                ; lock inc QWORD [r11 + rax + Policy::STAMPS as i32]
-                ; stamped:
+                ; jnz ->stamp
             );
         }
     }
