@@ -4,3 +4,5 @@
 //! every report is made from one alone.
 
 pub mod profile;
+pub mod report;
+pub mod saved;
