@@ -1,7 +1,7 @@
-//! The command line.
+//! The command line. A first word that names no subcommand starts a launch, and so does `--`.
 
 use clap::error::ErrorKind;
-use clap::{Parser, ValueEnum};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use sle_abi::setup::{Elide, Options};
 use sle_stm::order::Order;
 use std::ffi::OsString;
@@ -38,7 +38,35 @@ enum OrderChoice {
 /// Runs an unmodified program's critical sections in parallel, as software transactions.
 #[derive(Parser)]
 #[command(name = "sle-run", version, after_help = EXAMPLES)]
-pub struct Arguments {
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true, disable_help_subcommand = true)]
+struct Line {
+    #[command(subcommand)]
+    subcommand: Option<Command>,
+
+    #[command(flatten)]
+    launch: Launch,
+}
+
+/// What the user asked for.
+#[derive(Subcommand)]
+pub enum Command {
+    #[command(skip)]
+    Launch(Launch),
+}
+
+#[derive(Args)]
+pub struct Launch {
+    #[command(flatten)]
+    pub elision: Elision,
+
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
+}
+
+// The options of every command that elides. A doc comment here would become that command's summary.
+#[derive(Args)]
+pub struct Elision {
     /// When to speculate
     #[arg(long, value_enum, default_value = "auto", value_name = "WHEN")]
     elide: ElideChoice,
@@ -70,13 +98,9 @@ pub struct Arguments {
     /// Write original and translated code side by side
     #[arg(long, value_name = "FILE")]
     pub dump: Option<PathBuf>,
-
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
-    pub command: Vec<OsString>,
 }
 
-impl Arguments {
+impl Elision {
     /// What the runtime is told.
     pub fn options(&self) -> Options {
         Options {
@@ -105,8 +129,8 @@ impl Arguments {
 }
 
 /// Parses the command line, or exits.
-pub fn parse() -> Arguments {
-    Arguments::try_parse().unwrap_or_else(|error| {
+pub fn parse() -> Command {
+    let line = Line::try_parse().unwrap_or_else(|error| {
         if matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) {
             error.exit();
         }
@@ -115,5 +139,6 @@ pub fn parse() -> Arguments {
         let cause: Vec<&str> = cause.map(str::trim).filter(|line| !line.is_empty()).collect();
         crate::say(format_args!("{}; see sle-run --help", cause.join(" ").trim_start_matches("error: ")));
         std::process::exit(crate::FAILURE)
-    })
+    });
+    line.subcommand.unwrap_or(Command::Launch(line.launch))
 }

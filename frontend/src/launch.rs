@@ -5,7 +5,7 @@
 //! afterwards does a [`crate::monitor`] stay in front of it.
 
 use crate::board::SharedBoard;
-use crate::cli::Arguments;
+use crate::cli::Launch;
 use crate::report::Outputs;
 use crate::supervisor::{self, Plan};
 use crate::{CANNOT_EXECUTE, NOT_FOUND, cache, monitor, say};
@@ -19,7 +19,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 /// Runs the program, and returns our exit status unless this process has become the program.
-pub fn run(arguments: &Arguments) -> Result<c_int> {
+pub fn run(arguments: &Launch) -> Result<c_int> {
     let name = Path::new(&arguments.command[0]);
     let Some(program) = locate(name) else {
         say(format_args!("{}: not found in PATH; give its path, such as ./{0}", name.display()));
@@ -28,15 +28,15 @@ pub fn run(arguments: &Arguments) -> Result<c_int> {
     if !program.is_file() || access(&program, AccessFlags::X_OK).is_err() {
         return Ok(execute(&program, arguments));
     }
-    let outputs = Outputs::open(arguments)?;
-    let store = arguments.cache.as_deref().map(cache::Store::open).transpose()?.flatten();
-    let options = arguments.options();
+    let outputs = Outputs::open(&arguments.elision)?;
+    let store = arguments.elision.cache.as_deref().map(cache::Store::open).transpose()?.flatten();
+    let options = arguments.elision.options();
     let board = SharedBoard::new(&options)?;
     let plan = Plan { options, board: &board, store: store.as_ref() };
     let start = || become_program(&program, arguments, &plan);
     // An orphaned supervisor would come back to such a process as a child that it never made.
     let adopts_orphans = std::process::id() == 1 || nix::sys::prctl::get_child_subreaper().unwrap_or(false);
-    if !arguments.wants_report() && !adopts_orphans {
+    if !arguments.elision.wants_report() && !adopts_orphans {
         return Ok(start());
     }
     let ending = monitor::run(start)?;
@@ -110,7 +110,7 @@ fn obstacle(program: &Path, machine: &Machine) -> Option<&'static str> {
 }
 
 /// Replaces this process with the program, or returns an exit status.
-fn become_program(program: &Path, arguments: &Arguments, plan: &Plan) -> c_int {
+fn become_program(program: &Path, arguments: &Launch, plan: &Plan) -> c_int {
     let machine = machine_of(program);
     let shown = program.display();
     if matches!(machine, Machine::Foreign) && !emulator_is_registered() {
@@ -126,7 +126,7 @@ fn become_program(program: &Path, arguments: &Arguments, plan: &Plan) -> c_int {
 }
 
 /// Calls `execvp`, and if that returns says why and gives the exit status.
-fn execute(program: &Path, arguments: &Arguments) -> c_int {
+fn execute(program: &Path, arguments: &Launch) -> c_int {
     let words: Vec<CString> = arguments.command.iter().filter_map(|word| c_string(word)).collect();
     let Err(error) = execvp(&c_string(program.as_os_str()).unwrap_or_default(), &words);
     let cause = match error {

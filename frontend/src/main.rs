@@ -52,8 +52,11 @@ fn start_logging() -> anyhow::Result<()> {
 #[cfg_attr(test, allow(dead_code))]
 extern "C" fn run() -> c_int {
     fill_closed_streams();
-    let arguments = cli::parse();
-    start_logging().and_then(|()| launch::run(&arguments)).unwrap_or_else(|error| {
+    let command = cli::parse();
+    let outcome = start_logging().and_then(|()| match &command {
+        cli::Command::Launch(arguments) => launch::run(arguments),
+    });
+    outcome.unwrap_or_else(|error| {
         say(format_args!("{error:#}"));
         FAILURE
     })

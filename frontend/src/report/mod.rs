@@ -5,7 +5,7 @@ pub mod names;
 mod stats;
 
 use crate::board::SharedBoard;
-use crate::cli::Arguments;
+use crate::cli::Elision;
 use crate::say;
 use anyhow::{Context, Result};
 use names::Names;
@@ -57,7 +57,7 @@ fn ticks() -> u64 {
 }
 
 impl Outputs {
-    pub fn open(arguments: &Arguments) -> Result<Self> {
+    pub fn open(arguments: &Elision) -> Result<Self> {
         let open = |path: &Option<PathBuf>| path.as_deref().map(Output::open).transpose();
         Ok(Self {
             stats: arguments.stats,
