@@ -5,4 +5,5 @@
 pub mod board;
 pub mod catalogue;
 pub mod journal;
+pub mod privileges;
 pub mod setup;

@@ -12,6 +12,7 @@ use crate::{CANNOT_EXECUTE, NOT_FOUND, cache, monitor, say};
 use anyhow::Result;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access, execvp, getegid, geteuid};
+use sle_abi::privileges::{CAPABILITIES, Program};
 use std::ffi::{CString, OsStr, c_int};
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -83,10 +84,10 @@ fn gains_privileges(program: &Path) -> bool {
     let Ok(file) = program.metadata() else { return false };
     let has_capabilities = c_string(program.as_os_str()).is_some_and(|path| {
         // SAFETY: both strings end in a zero, and no buffer is given.
-        unsafe { libc::getxattr(path.as_ptr(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0) >= 0 }
+        unsafe { libc::getxattr(path.as_ptr(), CAPABILITIES.as_ptr(), std::ptr::null_mut(), 0) >= 0 }
     });
-    let set_group = file.mode() & libc::S_ISGID != 0 && file.gid() != getegid().as_raw();
-    file.is_file() && (file.mode() & libc::S_ISUID != 0 || set_group || (has_capabilities && !geteuid().is_root()))
+    let program = Program { mode: file.mode(), group: file.gid(), has_capabilities };
+    file.is_file() && program.gains_privileges(geteuid().as_raw(), getegid().as_raw())
 }
 
 fn c_string(text: &OsStr) -> Option<CString> {

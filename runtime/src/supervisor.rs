@@ -6,6 +6,7 @@ use core::ops::Range;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use linux_raw_sys::general as linux;
 use sle_abi::board::{Board, request_state as state};
+use sle_abi::privileges::{CAPABILITIES, Program};
 use sle_abi::setup::GATE_BYTES;
 
 /// A supervisor that has not picked up a request after this many waits is taken to be gone.
@@ -54,10 +55,12 @@ fn ask((board, supervisor): (&Board, u32), what: u32, addresses: [usize; 3]) {
 /// privileges is left alone, since a traced process would not get them.
 pub fn follow_exec(directory: usize, path: usize) {
     let Some(file) = sys::status(directory, path) else { return };
-    let capabilities = [path, c"security.capability".as_ptr().expose_provenance(), 0, 0];
-    // SAFETY: the kernel checks the path, and is given no buffer.
-    let privileged = file.st_mode & (linux::S_ISUID | linux::S_ISGID) != 0
-        || unsafe { sys::call(linux::__NR_getxattr, capabilities) }.is_ok();
+    // SAFETY: the kernel checks the path or descriptor, and is given no buffer.
+    let marked =
+        |call: u32, file: usize| unsafe { sys::call(call, [file, CAPABILITIES.as_ptr().expose_provenance()]) }.is_ok();
+    let has_capabilities = marked(linux::__NR_getxattr, path) || marked(linux::__NR_fgetxattr, directory);
+    let (user, group) = sys::effective_ids();
+    let privileged = Program { mode: file.st_mode, group: file.st_gid, has_capabilities }.gains_privileges(user, group);
     if let Some(supervisor) = reachable().filter(|_| !privileged) {
         ask(supervisor, state::EXEC, [0; 3]);
     }

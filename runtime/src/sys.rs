@@ -52,6 +52,12 @@ pub fn thread_id() -> u32 {
     harmless(linux::__NR_gettid, []).unwrap_or(0) as u32
 }
 
+/// The effective user and group.
+pub fn effective_ids() -> (u32, u32) {
+    let id = |call: u32| harmless(call, []).map_or(u32::MAX, |id| id as u32);
+    (id(linux::__NR_geteuid), id(linux::__NR_getegid))
+}
+
 /// Sends `signal`, or with zero only looks. False if there is no such thread.
 pub fn signal_thread(process: u32, thread: u32, signal: u32) -> bool {
     harmless(linux::__NR_tgkill, [process as usize, thread as usize, signal as usize])
