@@ -61,6 +61,8 @@ pub struct LockReport {
     pub key: AtomicU64,
     /// The lock, as a [`crate::journal::Place`].
     pub lock: AtomicU64,
+    /// Its address in the process that claimed the slot.
+    pub address: AtomicU64,
     /// The first call seen to take it, likewise.
     pub site: AtomicU64,
     /// For each [`Abort`], a sample of the data or the instruction that caused it, likewise.

@@ -2,6 +2,7 @@
 //! shipped in one binary, so nothing here is a stable format.
 #![no_std]
 
+pub mod attach;
 pub mod board;
 pub mod catalogue;
 pub mod journal;

@@ -1,5 +1,6 @@
 //! What the frontend writes into the image: the options, and the functions that it found.
 
+use crate::attach::{Mappings, Tenure};
 use crate::catalogue::{Allocation, FUNCTIONS, Patience, Role};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 use sle_stm::order::Order;
@@ -14,6 +15,9 @@ pub const ENTRY_SYMBOL: &str = "sle_entry";
 pub const MOST_HOOKS: usize = 256;
 /// The room for the gates of one module.
 pub const GATE_BYTES: usize = 16 * 1024;
+
+/// The length of the jump that a patch writes.
+pub const JUMP_BYTES: usize = 5;
 
 /// When to speculate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,7 +58,7 @@ pub struct Options {
 pub struct Start {
     /// The user's choices.
     pub options: Options,
-    /// Where the program would have started.
+    /// Where the program would have started. Zero if it was already running.
     pub entry: u64,
     /// The dynamic loader's `_r_debug`, or zero.
     pub loader_state: u64,
@@ -70,6 +74,27 @@ pub struct Start {
     pub board_path: [u8; 48],
 }
 
+/// The change to one function's code.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Patch {
+    /// Where it is, or zero if the function is left as it is.
+    pub at: u64,
+    /// The end of the instructions that moved to the gate.
+    pub end: u64,
+    /// The jump to the gate.
+    pub jump: [u8; JUMP_BYTES],
+    /// What was there before.
+    pub replaced: [u8; JUMP_BYTES],
+}
+
+impl Patch {
+    /// Whether a thread that is about to run the instruction at `address` could run into the jump's bytes.
+    pub fn strands(&self, address: u64) -> bool {
+        self.at < address && address < self.end
+    }
+}
+
 /// One function in this process. Addresses are zero for what is missing.
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -82,6 +107,8 @@ pub struct Hook {
     pub relatives: [u64; 3],
     /// Its index in [`FUNCTIONS`].
     pub function: u64,
+    /// How it is patched.
+    pub patch: Patch,
 }
 
 impl Hook {
@@ -122,4 +149,8 @@ pub struct Setup {
     pub hook_count: AtomicU32,
     /// The hooks.
     pub hooks: [Hook; MOST_HOOKS],
+    /// All zeroes in a process that was launched.
+    pub tenure: Tenure,
+    /// Kept by the runtime.
+    pub mappings: Mappings,
 }

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 use memmap2::MmapRaw;
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use sle_abi::board::Board;
 use sle_abi::journal::{Journal, Kind};
@@ -17,8 +18,8 @@ pub struct SharedBoard {
 }
 
 impl SharedBoard {
-    /// An empty board, with as much journal as these options may fill. Untouched pages cost nothing.
-    pub fn new(options: &Options) -> Result<Self> {
+    /// The size of a board with as much journal as these options may fill. Untouched pages cost nothing.
+    pub fn size_for(options: &Options) -> usize {
         let journal = if options.dump {
             64 << 20
         } else if options.learn {
@@ -26,9 +27,20 @@ impl SharedBoard {
         } else {
             256 << 10
         };
+        size_of::<Board>() + journal
+    }
+
+    /// An empty board.
+    pub fn new(options: &Options) -> Result<Self> {
+        let file = memfd_create(c"sle-run", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING);
+        Self::in_file(file.context("cannot make shared memory")?.into(), options)
+    }
+
+    /// An empty board in a new memory file, which no target can then shrink from under us.
+    pub fn in_file(file: File, options: &Options) -> Result<Self> {
         let make = || -> Result<Self> {
-            let file = File::from(memfd_create(c"sle-run", MFdFlags::MFD_CLOEXEC)?);
-            file.set_len((size_of::<Board>() + journal) as u64)?;
+            file.set_len(Self::size_for(options) as u64)?;
+            fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
             Ok(Self { memory: MmapRaw::map_raw(&file)?, file })
         };
         make().context("cannot make shared memory")

@@ -6,6 +6,7 @@ use sle_abi::setup::{Elide, Options};
 use sle_stm::order::Order;
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -13,9 +14,14 @@ Examples:
   sle-run --stats ./server          and say afterwards what became of each lock
   sle-run --cache ~/.cache/sle ./server
                                     start warm from what earlier runs learnt
+  sle-run attach 4242               elide in a running process until Ctrl-C
 
 The exit status is the program's; 125 is a failure of sle-run, 126 a program that cannot be
 executed, and 127 one that was not found. SLE_RUN_LOG=debug logs what the launcher does.";
+
+const ATTACH_NOTES: &str = "\
+On a terminal it shows what each lock is doing. The exit status is 0, or 125 if the process
+could not be attached to or detached from.";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum ElideChoice {
@@ -52,6 +58,28 @@ struct Line {
 pub enum Command {
     #[command(skip)]
     Launch(Launch),
+    /// Elide the locks of a process that is already running, and then leave it as it was
+    #[command(after_help = ATTACH_NOTES)]
+    Attach(Attach),
+}
+
+#[derive(Args)]
+pub struct Attach {
+    #[command(flatten)]
+    pub elision: Elision,
+
+    /// Detach after this long, instead of at Ctrl-C or when the process exits
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub duration: Option<Duration>,
+
+    /// The process's id
+    #[arg(value_parser = clap::value_parser!(i32).range(1..))]
+    pub pid: i32,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.ok_or("give a number of seconds, such as 30 or 0.5")
 }
 
 #[derive(Args)]

@@ -94,19 +94,23 @@ fn c_string(text: &OsStr) -> Option<CString> {
     CString::new(text.as_bytes()).ok()
 }
 
-/// Why the program has to run without us, if it has.
-fn obstacle(program: &Path, machine: &Machine) -> Option<&'static str> {
+/// Why nothing can be elided on this machine, if that is so.
+pub fn machine_obstacle() -> Option<&'static str> {
     const FSGSBASE: u64 = 2;
     // SAFETY: the call only reads the auxiliary vector.
     let reads_segment_bases = unsafe { libc::getauxval(libc::AT_HWCAP2) } & FSGSBASE != 0;
+    (!reads_segment_bases).then_some("elision needs Linux 5.9 or later on a processor with FSGSBASE")
+}
+
+/// Why the program has to run without us, if it has.
+fn obstacle(program: &Path, machine: &Machine) -> Option<&'static str> {
     match machine {
         Machine::X86 => Some("it is a 32-bit program, and only x86-64 ones can be translated"),
         Machine::Foreign => Some("it is not an x86-64 program"),
         _ if gains_privileges(program) => Some(
             "it is set-uid, set-gid or has file capabilities, which tracing would cancel; elide a copy without them",
         ),
-        _ if !reads_segment_bases => Some("elision needs Linux 5.9 or later on a processor with FSGSBASE"),
-        Machine::Ours => None,
+        Machine::Ours => machine_obstacle(),
     }
 }
 

@@ -4,6 +4,7 @@
 //! streams, and the program would inherit both.
 #![cfg_attr(not(test), no_main)]
 
+mod attach;
 mod board;
 mod cache;
 mod cli;
@@ -55,6 +56,7 @@ extern "C" fn run() -> c_int {
     let command = cli::parse();
     let outcome = start_logging().and_then(|()| match &command {
         cli::Command::Launch(arguments) => launch::run(arguments),
+        cli::Command::Attach(arguments) => attach::command::run(arguments),
     });
     outcome.unwrap_or_else(|error| {
         say(format_args!("{error:#}"));

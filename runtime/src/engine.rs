@@ -4,7 +4,7 @@
 //! commit, and the code cache, being a shared mapping, is not inherited.
 
 use crate::start::Zeroed;
-use crate::sys;
+use crate::{mappings, sys};
 use core::cell::UnsafeCell;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering};
 use linked_list_allocator::Heap;
@@ -66,8 +66,13 @@ pub unsafe fn heap() -> &'static mut Heap {
 }
 
 pub(crate) fn watch_forks() {
-    let page = [sys::input(&*PROCESS), size_of::<Process>(), linux::MADV_WIPEONFORK as usize];
-    // SAFETY: the page holds only `PROCESS`, for which all zeroes is valid.
+    wipe_on_fork(&*PROCESS);
+}
+
+/// Has the kernel zero `pages`, which are whole pages of atomics, in a forked child.
+pub(crate) fn wipe_on_fork<T>(pages: &T) {
+    let page = [sys::input(pages), size_of::<T>(), linux::MADV_WIPEONFORK as usize];
+    // SAFETY: the pages hold nothing else, and all zeroes is valid for them.
     if unsafe { sys::call(linux::__NR_madvise, page) }.is_err() {
         HEAP_IN_DOUBT.store(true, Ordering::Relaxed);
     }
@@ -153,10 +158,12 @@ fn make() -> Option<&'static Engine> {
 fn map_twice() -> Option<(usize, usize)> {
     let shared = linux::MAP_SHARED | linux::MAP_ANONYMOUS | linux::MAP_NORESERVE;
     let executable = sys::map(0, CACHE_BYTES, sys::READ_EXECUTE, shared, usize::MAX)?;
+    mappings::note_uninherited(executable, CACHE_BYTES);
     // SAFETY: the calls concern only the new mapping and its twin.
     unsafe {
         let twin = sys::call(linux::__NR_madvise, [executable, CACHE_BYTES, linux::MADV_DONTFORK as usize])
             .and_then(|_| sys::call(linux::__NR_mremap, [executable, 0, CACHE_BYTES, linux::MREMAP_MAYMOVE as usize]))
+            .inspect(|&twin| mappings::note_uninherited(twin, CACHE_BYTES))
             .and_then(|twin| {
                 sys::call(linux::__NR_mprotect, [twin, CACHE_BYTES, sys::READ_WRITE as usize]).map(|_| twin)
             });

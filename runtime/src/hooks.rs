@@ -2,6 +2,7 @@
 
 use crate::start::setup;
 use core::sync::atomic::Ordering;
+use sle_abi::attach::FRAME_MARK;
 use sle_abi::catalogue::{Allocation, Role};
 use sle_abi::setup::Hook;
 
@@ -25,7 +26,7 @@ pub fn index_at(address: u64) -> Option<u32> {
     all().iter().position(stops).filter(|_| address != 0).map(|index| index as u32)
 }
 
-/// Calls the application's function at `address`.
+/// Calls the application's function at `address`, from a frame that a detaching frontend can find.
 ///
 /// # Safety
 /// It takes at most five integer arguments, and the application could have made the call.
@@ -33,8 +34,15 @@ pub fn index_at(address: u64) -> Option<u32> {
 pub unsafe fn call<const N: usize>(address: u64, arguments: [u64; N]) -> u64 {
     type Function = extern "C" fn(u64, u64, u64, u64, u64) -> u64;
     let argument = |i: usize| arguments.get(i).copied().unwrap_or(0);
-    // SAFETY: the caller's promise. Spare integer arguments do no harm in this convention.
+    let mut mark = 0u64;
+    let mark = &raw mut mark;
+    // SAFETY: the caller's promise, and the mark is a local. Spare integer arguments do no harm in
+    // this convention.
     unsafe {
-        core::mem::transmute::<u64, Function>(address)(argument(0), argument(1), argument(2), argument(3), argument(4))
+        mark.write_volatile(mark.expose_provenance() as u64 ^ FRAME_MARK);
+        let function = core::mem::transmute::<u64, Function>(address);
+        let result = function(argument(0), argument(1), argument(2), argument(3), argument(4));
+        mark.write_volatile(0);
+        result
     }
 }

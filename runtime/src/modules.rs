@@ -102,6 +102,11 @@ pub fn place_of(address: u64) -> Place {
     Place::new(module.number.load(Acquire), address - module.bias.load(Relaxed) as u64)
 }
 
+/// Has modules mentioned afresh, since there is about to be a new journal.
+pub fn forget_numbers() {
+    loaded().for_each(|module| module.number.store(0, Release));
+}
+
 fn path_of<'a>(module: &Module, buffer: &'a mut [u8]) -> &'a [u8] {
     // SAFETY: the loader keeps a module's path while it is loaded, and the kernel is told the size
     // of the buffer.

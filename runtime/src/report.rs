@@ -22,6 +22,7 @@ impl LockLog {
         if claimed {
             report.family.store(lock.family as u8, Relaxed);
             report.lock.store(modules::place_of(lock.address).0, Relaxed);
+            report.address.store(lock.address, Relaxed);
             report.site.store(modules::place_of(site).0, Relaxed);
         }
         Self(Some((report, &report.counts[thread_number % SHARDS])))

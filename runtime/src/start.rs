@@ -62,7 +62,7 @@ pub fn policy() -> &'static Policy {
 
 #[inline]
 pub fn board() -> Option<&'static Board> {
-    // SAFETY: the address is zero or that of a mapping that is never removed.
+    // SAFETY: the address is zero or that of a mapping that lasts as long as the runtime is in use.
     unsafe { core::ptr::with_exposed_provenance::<Board>(SLE_SETUP.board.load(Ordering::Relaxed) as usize).as_ref() }
 }
 
@@ -106,15 +106,20 @@ global_asm!(
     entry = const offset_of!(Setup, start.entry),
 );
 
-unsafe extern "C" fn begin(stack: *const usize) {
+/// The first steps in any process, new or already running.
+pub fn prepare() {
     AVX512.store(detect_avx512(), Ordering::Relaxed);
     crate::engine::watch_forks();
-    SLE_SETUP.board.store(map_board().unwrap_or(0) as u64, Ordering::Relaxed);
     match options().elide {
         Elide::Auto => {}
         Elide::Always => policy().fix_gates(DIVERT | STAMP),
         Elide::Never => policy().fix_gates(DIVERT),
     }
+}
+
+unsafe extern "C" fn begin(stack: *const usize) {
+    prepare();
+    SLE_SETUP.board.store(open_board().unwrap_or(0) as u64, Ordering::Relaxed);
     // SAFETY: the kernel laid out the stack: a count, the arguments, the environment, and the
     // auxiliary vector, each list ending in a zero.
     let auxiliary = |wanted: u32| unsafe {
@@ -129,13 +134,19 @@ unsafe extern "C" fn begin(stack: *const usize) {
 }
 
 /// The process has one thread yet, so nobody can notice the descriptor.
-fn map_board() -> Option<usize> {
-    let start = &SLE_SETUP.start;
-    // SAFETY: the path ends in a zero, and the descriptor that is closed is our own.
-    unsafe {
-        let descriptor = sys::call(linux::__NR_open, [sys::input(&start.board_path), linux::O_RDWR as usize]).ok()?;
-        let board = sys::map(0, start.board_size as usize, sys::READ_WRITE, linux::MAP_SHARED, descriptor);
-        let _ = sys::call(linux::__NR_close, [descriptor]);
-        board
-    }
+fn open_board() -> Option<usize> {
+    let path = sys::input(&SLE_SETUP.start.board_path);
+    // SAFETY: the path ends in a zero, and the descriptor is new.
+    unsafe { map_board(sys::call(linux::__NR_open, [path, linux::O_RDWR as usize]).ok()?) }
+}
+
+/// Maps the board's file, and closes it.
+///
+/// # Safety
+/// The descriptor is the runtime's own.
+pub unsafe fn map_board(descriptor: usize) -> Option<usize> {
+    let board = sys::map(0, SLE_SETUP.start.board_size as usize, sys::READ_WRITE, linux::MAP_SHARED, descriptor);
+    // SAFETY: the caller's promise.
+    let _ = unsafe { sys::call(linux::__NR_close, [descriptor]) };
+    board
 }

@@ -21,15 +21,22 @@ fn reachable() -> Option<(&'static Board, u32)> {
     (supervisor != 0 && namespace == board.pid_namespace.load(Relaxed)).then_some((board, supervisor))
 }
 
+/// A frontend that attached has its permission already, and does not follow `execve`.
+fn was_launched() -> bool {
+    start::setup().start.entry != 0
+}
+
 fn ask((board, supervisor): (&Board, u32), what: u32, addresses: [usize; 3]) {
     let claim = |request: &&sle_abi::board::Request| {
         request.state.compare_exchange(state::FREE, state::FILLING, Acquire, Relaxed).is_ok()
     };
     let Some(request) = board.requests.iter().find(claim) else { return };
     // Under Yama, a process that is not our ancestor may trace us only if we name it.
-    // SAFETY: the call takes no pointers.
-    let _ =
-        unsafe { sys::call(linux::__NR_prctl, [linux_raw_sys::prctl::PR_SET_PTRACER as usize, supervisor as usize]) };
+    if was_launched() {
+        let name = [linux_raw_sys::prctl::PR_SET_PTRACER as usize, supervisor as usize];
+        // SAFETY: the call takes no pointers.
+        let _ = unsafe { sys::call(linux::__NR_prctl, name) };
+    }
     request.thread.store(sys::thread_id(), Relaxed);
     request.addresses.iter().zip(addresses).for_each(|(field, address)| field.store(address as u64, Relaxed));
     request.state.store(what, Release);
@@ -37,7 +44,8 @@ fn ask((board, supervisor): (&Board, u32), what: u32, addresses: [usize; 3]) {
     sys::wake(sys::input(&board.doorbell), false);
     for waits in 0.. {
         let now = request.state.load(Acquire);
-        let gone = waits > 0 && !sys::signal_thread(supervisor, supervisor, 0);
+        let dismissed = now == what && board.supervisor.load(Acquire) == 0;
+        let gone = dismissed || (waits > 0 && !sys::signal_thread(supervisor, supervisor, 0));
         let too_long = waits > if now == what { PICK_UP_WAITS } else { 10 * PICK_UP_WAITS };
         if (now == state::DONE || gone || too_long)
             && request.state.compare_exchange(now, state::FREE, AcqRel, Relaxed).is_ok()
@@ -54,7 +62,7 @@ fn ask((board, supervisor): (&Board, u32), what: u32, addresses: [usize; 3]) {
 /// Has the supervisor follow this thread into the program at `path` in `directory`. One that gains
 /// privileges is left alone, since a traced process would not get them.
 pub fn follow_exec(directory: usize, path: usize) {
-    let Some(file) = sys::status(directory, path) else { return };
+    let Some(file) = was_launched().then(|| sys::status(directory, path)).flatten() else { return };
     // SAFETY: the kernel checks the path or descriptor, and is given no buffer.
     let marked =
         |call: u32, file: usize| unsafe { sys::call(call, [file, CAPABILITIES.as_ptr().expose_provenance()]) }.is_ok();

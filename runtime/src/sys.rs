@@ -89,13 +89,17 @@ pub const READ_WRITE: u32 = linux::PROT_READ | linux::PROT_WRITE;
 pub const READ_EXECUTE: u32 = linux::PROT_READ | linux::PROT_EXEC;
 pub const PRIVATE: u32 = linux::MAP_PRIVATE | linux::MAP_ANONYMOUS | linux::MAP_NORESERVE;
 
-/// Maps new memory, near `hint` if that is free.
+/// Maps new memory, near `hint` if that is free. Detaching unmaps it.
 pub fn map(hint: usize, size: usize, protection: u32, flags: u32, descriptor: usize) -> Option<usize> {
+    let arguments = [hint, size, protection as usize, (flags & !linux::MAP_FIXED) as usize, descriptor, 0];
     // SAFETY: without `MAP_FIXED` no existing mapping is touched.
-    unsafe {
-        call(linux::__NR_mmap, [hint, size, protection as usize, (flags & !linux::MAP_FIXED) as usize, descriptor, 0])
+    let address = unsafe { call(linux::__NR_mmap, arguments) }.ok()?;
+    if !crate::mappings::note(address, size) {
+        // SAFETY: the mapping is new.
+        unsafe { unmap(address, size) };
+        return None;
     }
-    .ok()
+    Some(address)
 }
 
 /// Maps zeroed private memory.
@@ -109,11 +113,22 @@ pub fn is_mapped(address: usize) -> bool {
     unsafe { call(linux::__NR_mincore, [address, 1, output(&mut 0u8)]) }.is_ok()
 }
 
+/// Fills `words` from `address` on, and returns as many as could be read.
+pub fn read_words(address: u64, words: &mut [u64]) -> &[u64] {
+    let (local, remote) =
+        ([words.as_mut_ptr().expose_provenance(), size_of_val(words)], [address as usize, size_of_val(words)]);
+    // SAFETY: the kernel writes only to `words`, and checks the address.
+    let read =
+        unsafe { call(linux::__NR_process_vm_readv, [thread_id() as usize, input(&local), 1, input(&remote), 1, 0]) };
+    &words[..read.unwrap_or(0) / size_of::<u64>()]
+}
+
 /// Unmaps memory.
 ///
 /// # Safety
 /// It is ours, and nothing refers to it.
 pub unsafe fn unmap(address: usize, size: usize) {
+    crate::mappings::forget(address);
     // SAFETY: the caller's promise.
     let _ = unsafe { call(linux::__NR_munmap, [address, size]) };
 }

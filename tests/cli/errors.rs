@@ -15,7 +15,7 @@ use crate::support::process::{Outcome, run};
 use crate::support::{SLE_RUN, scratch_directory, sle_run};
 
 #[track_caller]
-fn assert_refused(outcome: &Outcome, code: i32, mention: &str) {
+pub fn assert_refused(outcome: &Outcome, code: i32, mention: &str) {
     assert_eq!(outcome.code(), Some(code), "{outcome}");
     assert!(outcome.has_one_notice() && outcome.stderr.contains(mention), "{outcome}");
     assert_eq!(outcome.stdout, "");

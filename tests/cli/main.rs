@@ -1,5 +1,6 @@
 //! Tests of `sle-run` as a user meets it, one module a topic.
 
+mod attach;
 mod cache;
 mod debian;
 mod errors;

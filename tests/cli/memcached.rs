@@ -3,13 +3,14 @@
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, TcpStream};
+use std::process::Command;
 use std::thread;
 
 use nix::sys::signal::{Signal, kill};
 
 use crate::debian::{scaled, time_limit};
 use crate::reserve_cores;
-use crate::support::process::Process;
+use crate::support::process::{Process, run};
 use crate::support::scratch_directory;
 use crate::support::stats::{MANY_SECTIONS, StatsFile};
 
@@ -73,17 +74,15 @@ fn exercise(port: u16, id: u32, rounds: u32) {
     }
 }
 
-#[test]
-fn serves_concurrent_clients() {
-    let _cores = reserve_cores();
-    let (directory, file) = (scratch_directory(), StatsFile::new());
+/// Starts the server, whose name ends `command`, and returns its port.
+fn start(command: &mut Command) -> (Process, u16) {
+    let directory = scratch_directory();
     let port_file = directory.path().join("port");
     // With port -1 the server takes a free port and names it in the file. It ignores the user
     // unless it runs as root, and then insists on one.
     let server = Process::start(
-        file.sle_run(&["--elide=always"])
-            .args(["memcached", "--listen=127.0.0.1", "--port=-1", "--udp-port=0"])
-            .args(["--threads=4", "--user=root"])
+        command
+            .args(["--listen=127.0.0.1", "--port=-1", "--udp-port=0", "--threads=4", "--user=root"])
             .env("MEMCACHED_PORT_FILENAME", &port_file),
     )
     .with_limit(time_limit());
@@ -91,8 +90,10 @@ fn serves_concurrent_clients() {
         let text = fs::read_to_string(&port_file).ok()?;
         text.lines().find_map(|line| line.strip_prefix("TCP INET: ")?.parse().ok())
     });
+    (server, port)
+}
 
-    let rounds = scaled(1000);
+fn serve_clients(port: u16, rounds: u32) {
     let mut client = Client::connect(port);
     client.set("counter", "0");
     thread::scope(|scope| {
@@ -101,9 +102,42 @@ fn serves_concurrent_clients() {
         }
     });
     assert_eq!(client.get("counter"), Some((CLIENTS * rounds).to_string()));
+}
 
+fn stop(server: Process) {
     kill(server.pid(), Signal::SIGTERM).unwrap();
     server.finish().assert_success();
+}
+
+#[test]
+fn serves_concurrent_clients() {
+    let (_cores, file) = (reserve_cores(), StatsFile::new());
+    let (server, port) = start(file.sle_run(&["--elide=always"]).arg("memcached"));
+    serve_clients(port, scaled(1000));
+    stop(server);
     let stats = file.read();
     assert!(stats.elided >= MANY_SECTIONS, "{stats:?}");
+}
+
+#[test]
+fn serves_through_attach_and_detach() {
+    let _cores = reserve_cores();
+    let (server, port) = start(&mut Command::new("memcached"));
+    let process = server.pid();
+    thread::scope(|scope| {
+        let visits = scope.spawn(|| {
+            for _ in 0..scaled(4) {
+                let file = StatsFile::new();
+                let outcome = run(&mut file.attach(&["--elide=always", "--duration=0.3"], process));
+                assert!(outcome.code() == Some(0) && outcome.stderr.is_empty(), "{outcome}");
+                let stats = file.read();
+                assert!(stats.elided >= MANY_SECTIONS, "{stats:?}");
+            }
+        });
+        while !visits.is_finished() {
+            serve_clients(port, 100);
+        }
+    });
+    serve_clients(port, 100);
+    stop(server);
 }

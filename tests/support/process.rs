@@ -82,6 +82,12 @@ impl Process {
         });
     }
 
+    pub fn wait_for_notice(&self, expected: &str) {
+        self.wait_until(&format!("it says {expected:?}"), || {
+            text(&read(&self.stderr)).contains(expected).then_some(())
+        });
+    }
+
     pub fn finish(mut self) -> Outcome {
         let remaining = self.limit.saturating_sub(self.started.elapsed());
         let status = self.child.wait_timeout(remaining).expect("a child");

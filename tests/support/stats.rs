@@ -59,6 +59,13 @@ impl StatsFile {
         command
     }
 
+    /// Likewise `sle-run attach`.
+    pub fn attach(&self, options: &[&str], process: impl ToString) -> Command {
+        let mut command = self.sle_run(&[&["attach"], options].concat());
+        command.arg(process.to_string());
+        command
+    }
+
     pub fn try_read(&self) -> Result<Stats, String> {
         let text = fs::read_to_string(self.path()).map_err(|error| format!("no statistics were written: {error}"))?;
         serde_json::from_str(&text)

@@ -51,7 +51,7 @@ pub struct Outputs {
     started: (Instant, u64),
 }
 
-fn ticks() -> u64 {
+pub fn ticks() -> u64 {
     // SAFETY: every x86-64 processor has the instruction.
     unsafe { std::arch::x86_64::_rdtsc() }
 }

@@ -9,16 +9,15 @@ use anyhow::{Context, Error, Result, ensure};
 use dynasmrt::x64::{Rq, X64Relocation};
 use dynasmrt::{DynasmApi, DynasmLabelApi, VecAssembler, dynasm};
 use iced_x86::{
-    BlockEncoder, BlockEncoderOptions, Code, Decoder, DecoderOptions, FlowControl, IcedError, Instruction,
-    InstructionBlock, MemoryOperand, Mnemonic, Register,
+    BlockEncoder, BlockEncoderOptions, BlockEncoderResult, Code, Decoder, DecoderOptions, FlowControl, IcedError,
+    Instruction, InstructionBlock, MemoryOperand, Mnemonic, Register,
 };
 use sle_abi::board::{Board, Counter, SHARDS};
 use sle_abi::catalogue::{Family, Patience, Peek, Role};
-use sle_abi::setup::Setup;
+use sle_abi::setup::{JUMP_BYTES, Patch, Setup};
 use sle_stm::policy::{DIVERT, Policy, STAMP, STRIPE_BITS, STRIPE_FACTOR};
 use std::mem::offset_of;
-
-const JUMP_BYTES: usize = 5;
+use std::ops::Range;
 
 /// The parts of the runtime that gates use.
 #[derive(Clone, Copy)]
@@ -35,8 +34,17 @@ pub struct Gate {
     pub code: Vec<u8>,
     /// Where in the gate the function's own behaviour starts.
     pub original: Address,
-    /// The bytes to write at the function, and where.
-    pub patch: (Address, Vec<u8>),
+    pub patch: Patch,
+    /// Where the displaced instructions were, and where they are now.
+    pub moved: Vec<(Address, Address)>,
+}
+
+/// The part of a function that moves to its gate.
+pub struct Displaced {
+    /// The jump goes at the start of this.
+    pub extent: Range<Address>,
+    pub replaced: [u8; JUMP_BYTES],
+    instructions: Vec<Instruction>,
 }
 
 impl Runtime {
@@ -49,19 +57,11 @@ impl Runtime {
         }
     }
 
-    /// A gate at `at` for hook number `index`, which is the function at `entry` whose bytes, with
-    /// any padding after them, are `body`.
-    pub fn gate(
-        &self,
-        at: Address,
-        index: usize,
-        role: Role,
-        entry: Address,
-        body: &[u8],
-        size: usize,
-    ) -> Result<Gate> {
-        let (patch_at, mut displaced) = displace(entry, body, size)?;
-        let mut resume = displaced.last().context("it is empty")?.next_ip();
+    /// A gate at `at` for hook number `index`.
+    pub fn gate(&self, at: Address, index: usize, role: Role, function: &Displaced) -> Result<Gate> {
+        let (patch_at, mut displaced) = (function.extent.start, function.instructions.clone());
+        let sources: Vec<Address> = displaced.iter().map(|instruction| Address(instruction.ip())).collect();
+        let mut resume = function.extent.end.0;
         if let Some(call) = displaced.pop_if(|last| last.is_call_near()) {
             displaced.extend(push_address(resume).map_err(Error::msg)?);
             resume = call.near_branch_target();
@@ -76,7 +76,12 @@ impl Runtime {
             _ => dynasm!(asm; .arch x64; jmp ->runtime),
         }
         let original = at + asm.offset().0;
-        asm.extend(relocated(displaced, Address(resume), original, BlockEncoderOptions::NONE)?);
+        let copy =
+            relocated(displaced, Address(resume), original, BlockEncoderOptions::RETURN_NEW_INSTRUCTION_OFFSETS)?;
+        asm.extend(copy.code_buffer);
+        // A branch that had to be rewritten has no offset.
+        let offsets = sources.into_iter().zip(copy.new_instruction_offsets).filter(|&(_, offset)| offset != u32::MAX);
+        let moved = offsets.map(|(source, offset)| (source, original + offset as usize)).collect();
         dynasm!(asm; .arch x64
             ; ->runtime:
             ; mov eax, index as i32
@@ -84,8 +89,14 @@ impl Runtime {
             ; jmp r11
             ; .align 64
         );
-        let jump = relocated(Vec::new(), at, patch_at, BlockEncoderOptions::DONT_FIX_BRANCHES)?;
-        Ok(Gate { code: asm.finalize()?, original, patch: (patch_at, jump) })
+        let jump = relocated(Vec::new(), at, patch_at, BlockEncoderOptions::DONT_FIX_BRANCHES)?.code_buffer;
+        let patch = Patch {
+            at: patch_at.0,
+            end: function.extent.end.0,
+            jump: jump.as_slice().try_into()?,
+            replaced: function.replaced,
+        };
+        Ok(Gate { code: asm.finalize()?, original, patch, moved })
     }
 
     /// Leaves the policy's address in `r11` and the lock's stripe in `rax`.
@@ -157,14 +168,19 @@ fn push_address(address: u64) -> Result<[Instruction; 2], IcedError> {
 }
 
 /// `instructions` and then a jump to `target`, encoded for the address `at`.
-fn relocated(mut instructions: Vec<Instruction>, target: Address, at: Address, options: u32) -> Result<Vec<u8>> {
+fn relocated(
+    mut instructions: Vec<Instruction>,
+    target: Address,
+    at: Address,
+    options: u32,
+) -> Result<BlockEncoderResult> {
     instructions.push(Instruction::with_branch(Code::Jmp_rel32_64, target.0).map_err(Error::msg)?);
-    Ok(BlockEncoder::encode(64, InstructionBlock::new(&instructions, at.0), options).map_err(Error::msg)?.code_buffer)
+    BlockEncoder::encode(64, InstructionBlock::new(&instructions, at.0), options).map_err(Error::msg)
 }
 
 /// Where the jump goes, and the instructions that move to the gate: those that the jump overwrites,
-/// or the whole function if it branches back among them.
-fn displace(entry: Address, body: &[u8], size: usize) -> Result<(Address, Vec<Instruction>)> {
+/// or the whole function if it branches back among them. `body` is its bytes and any padding.
+pub fn displace(entry: Address, body: &[u8], size: usize) -> Result<Displaced> {
     let instructions: Vec<Instruction> =
         Decoder::with_ip(64, body, entry.0, DecoderOptions::NONE).into_iter().collect();
     let start =
@@ -187,5 +203,9 @@ fn displace(entry: Address, body: &[u8], size: usize) -> Result<(Address, Vec<In
         matches!(instruction.flow_control(), FlowControl::IndirectCall | FlowControl::IndirectBranch)
     };
     ensure!(!displaced.iter().any(indirect), "it has an indirect branch where it would have to be moved");
-    Ok((Address(start), displaced))
+    Ok(Displaced {
+        extent: Address(start)..Address(displaced.last().context("it is empty")?.next_ip()),
+        replaced: body[(start - entry.0) as usize..][..JUMP_BYTES].try_into()?,
+        instructions: displaced,
+    })
 }

@@ -4,6 +4,7 @@ use super::tracee::Address;
 use anyhow::{Context, Result, ensure};
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{LittleEndian, Object, ObjectSymbol, RelocationFlags, elf};
+use sle_abi::attach::ERRAND_SYMBOL;
 use sle_abi::setup::{ENTRY_SYMBOL, POLICY_SYMBOL, SETUP_SYMBOL};
 use std::sync::OnceLock;
 
@@ -29,6 +30,7 @@ pub struct Image {
     pub setup: usize,
     pub policy: usize,
     pub entry: usize,
+    pub errand: usize,
     /// Words that hold an address in the image: (where, of what).
     pointers: Vec<(usize, usize)>,
 }
@@ -78,6 +80,7 @@ impl Image {
             setup,
             policy,
             entry,
+            errand: symbol(ERRAND_SYMBOL)?,
             pointers,
         })
     }

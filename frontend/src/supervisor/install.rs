@@ -3,7 +3,7 @@
 //! Patches are written last, when nothing else can fail, and before any of the module's code runs.
 
 use super::Plan;
-use super::gates::Runtime;
+use super::gates::{self, Displaced, Runtime};
 use super::image::Image;
 use super::symbols::{self, Contents, Found};
 use super::tracee::{Address, Memory, Stopped};
@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::Pid;
 use procfs::process::{MMapPath, MemoryMap, Process};
 use sle_abi::catalogue::{Allocation, FUNCTIONS, Library, Role};
-use sle_abi::setup::{GATE_BYTES, Hook, MOST_HOOKS, Setup, Start, relatives};
+use sle_abi::setup::{GATE_BYTES, Hook, MOST_HOOKS, Options, Patch, Setup, Start, relatives};
 use std::fs::File;
 use std::mem::offset_of;
 use std::os::fd::AsRawFd;
@@ -22,11 +22,13 @@ const READ_EXECUTE: u64 = (libc::PROT_READ | libc::PROT_EXEC) as u64;
 const ANONYMOUS: u64 = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as u64;
 /// Read beyond a function, for the padding that a patch may need.
 const PADDING: usize = 32;
+pub const NO_LOCKS: &str =
+    "no lock functions were recognised in it; elision needs a program built on glibc, with its symbols if it is static";
 
 /// An ELF file as one process has it mapped.
-struct Module {
-    contents: Contents,
-    start: Address,
+pub struct Module {
+    pub contents: Contents,
+    pub start: Address,
 }
 
 impl Module {
@@ -49,23 +51,18 @@ impl Module {
         Ok(Self { contents: symbols::examine(file)?, start: Address(mapping.address.0) })
     }
 
-    fn address(&self, in_file: u64) -> Address {
+    pub fn address(&self, in_file: u64) -> Address {
         self.start + (in_file - self.contents.first_page) as usize
     }
 
-    fn has_locks(&self) -> bool {
+    pub fn has_locks(&self) -> bool {
         self.contents.functions.iter().any(|found| matches!(found.role(), Role::Acquire { .. }))
     }
 }
 
-fn runtime_at(base: Address, plan: &Plan) -> Runtime {
+pub fn runtime_at(base: Address, options: &Options) -> Runtime {
     let image = Image::get();
-    Runtime {
-        setup: base + image.setup,
-        policy: base + image.policy,
-        entry: base + image.entry,
-        count: plan.options.count,
-    }
+    Runtime { setup: base + image.setup, policy: base + image.policy, entry: base + image.entry, count: options.count }
 }
 
 /// Prepares a program that is stopped at its first instruction.
@@ -89,14 +86,15 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
         .transpose()?;
     let loader = interpreter.as_ref().unwrap_or(&program);
     let loader_state = loader.contents.loader_state.map(|state| loader.address(state));
-    ensure!(
-        loader_state.is_some() || (interpreter.is_none() && program.has_locks()),
-        "no lock functions were recognised in it; elision needs a program built on glibc, with its symbols if it is static"
-    );
+    ensure!(loader_state.is_some() || (interpreter.is_none() && program.has_locks()), NO_LOCKS);
 
     let hints = plan.store.map(|store| store.load(program.contents.identity)).unwrap_or_default();
-    let base = place_image(stopped, &memory, size_of_val(&*hints))?;
-    let (image, runtime) = (Image::get(), runtime_at(base, plan));
+    let base = place_image(
+        |number, arguments| stopped.system_call(&memory, number, arguments),
+        &memory,
+        size_of_val(&*hints),
+    )?;
+    let (image, runtime) = (Image::get(), runtime_at(base, &plan.options));
     memory.write_values(base + image.size, &hints)?;
     let mut start = Start {
         options: plan.options,
@@ -126,10 +124,14 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
 }
 
 /// Maps and fills the image, with `extra` writable bytes behind it.
-fn place_image(stopped: &mut Stopped, memory: &Memory, extra: usize) -> Result<Address> {
+pub fn place_image(
+    mut system_call: impl FnMut(i64, [u64; 6]) -> Result<u64>,
+    memory: &Memory,
+    extra: usize,
+) -> Result<Address> {
     let image = Image::get();
     let mapping = [0, (image.size + extra) as u64, READ_WRITE, ANONYMOUS, u64::MAX, 0];
-    let base = Address(stopped.system_call(memory, libc::SYS_mmap, mapping).context("it has no room for the runtime")?);
+    let base = Address(system_call(libc::SYS_mmap, mapping).context("it has no room for the runtime")?);
     for segment in &image.segments {
         if segment.writable {
             memory.write(base + segment.offset, &image.relocated(segment, base))?;
@@ -138,7 +140,7 @@ fn place_image(stopped: &mut Stopped, memory: &Memory, extra: usize) -> Result<A
         }
     }
     let protection = [base.0, image.text_size as u64, READ_EXECUTE, 0, 0, 0];
-    stopped.system_call(memory, libc::SYS_mprotect, protection).context("it may not have executable memory")?;
+    system_call(libc::SYS_mprotect, protection).context("it may not have executable memory")?;
     Ok(base)
 }
 
@@ -161,27 +163,29 @@ pub fn hook_library(plan: &Plan, thread: Pid, setup: Address, library: Address, 
     let maps = Process::new(thread.as_raw())?.maps()?;
     let mapping = maps.iter().find(|map| map.address.0 == library.0).context("the library is not mapped")?;
     tracing::debug!(%thread, library = ?mapping.pathname, "hooking");
-    let runtime = runtime_at(Address(setup.0.wrapping_sub(Image::get().setup as u64)), plan);
+    let runtime = runtime_at(Address(setup.0.wrapping_sub(Image::get().setup as u64)), &plan.options);
     hook(&Memory::open(thread)?, &runtime, &Module::open(thread, mapping)?, gates)
 }
 
+/// A function to hook, and what must move if it is also patched.
+pub type Hookable = (Found, Option<Displaced>);
+
 /// The functions of `module` that can be hooked together. A lock is elided only if all of its
 /// functions can be, and no lock of glibc's is unless its signal and mapping functions can.
-fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<Vec<(Found, Vec<u8>)>> {
+pub fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<Vec<Hookable>> {
     let (mut usable, mut broken) = (Vec::new(), Vec::new());
     for &found in &module.contents.functions {
-        let entry = module.address(found.address);
-        let body =
-            if runtime.patches(found.role()) { memory.read(entry, found.size as usize + PADDING)? } else { Vec::new() };
-        match runtime
-            .patches(found.role())
-            .then(|| runtime.gate(entry, 0, found.role(), entry, &body, found.size as usize))
-        {
-            Some(Err(why)) => {
+        if !runtime.patches(found.role()) {
+            usable.push((found, None));
+            continue;
+        }
+        let (entry, size) = (module.address(found.address), found.size as usize);
+        match gates::displace(entry, &memory.read(entry, size + PADDING)?, size) {
+            Ok(displaced) => usable.push((found, Some(displaced))),
+            Err(why) => {
                 tracing::warn!("cannot hook {}: {why:#}", FUNCTIONS[found.function].names[0]);
                 broken.push(found);
             }
-            _ => usable.push((found, body)),
         }
     }
     let library = |found: &Found| FUNCTIONS[found.function].library;
@@ -202,19 +206,40 @@ fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<Vec<(
 }
 
 fn hook(memory: &Memory, runtime: &Runtime, module: &Module, gates: Address) -> Result<()> {
+    let (hooks, _) = write_gates(memory, runtime, module, &hookable(memory, runtime, module)?, gates)?;
+    patch(memory, &hooks)
+}
+
+/// Writes the jumps. Acquisitions come last, so that no lock is elided whose releases are not heard of.
+pub fn patch<'a>(memory: &Memory, hooks: impl IntoIterator<Item = &'a Hook>) -> Result<()> {
+    let mut patched: Vec<&Hook> = hooks.into_iter().filter(|hook| hook.patch.at != 0).collect();
+    patched.sort_by_key(|hook| matches!(hook.role(), Role::Acquire { .. }));
+    patched.iter().try_for_each(|hook| memory.write(Address(hook.patch.at), &hook.patch.jump))
+}
+
+/// Where instructions were, and where their copies in the gates are.
+pub type Moved = Vec<(Address, Address)>;
+
+/// Writes the gates of `functions` and tells the runtime of their hooks, but patches nothing.
+pub fn write_gates(
+    memory: &Memory,
+    runtime: &Runtime,
+    module: &Module,
+    functions: &[Hookable],
+    gates: Address,
+) -> Result<(Vec<Hook>, Moved)> {
     let count_at = runtime.setup + offset_of!(Setup, hook_count);
     let first = u32::from_ne_bytes(memory.read(count_at, 4)?.as_slice().try_into()?) as usize;
-    let functions = hookable(memory, runtime, module)?;
     ensure!(first + functions.len() <= MOST_HOOKS, "more than {MOST_HOOKS} functions would be hooked");
-    let (mut code, mut hooks, mut patches) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, (found, body)) in (first..).zip(&functions) {
+    let (mut code, mut hooks, mut moved) = (Vec::new(), Vec::new(), Vec::new());
+    for (index, (found, displaced)) in (first..).zip(functions) {
         let entry = module.address(found.address);
-        let mut original = entry;
-        if runtime.patches(found.role()) {
-            let gate = runtime.gate(gates + code.len(), index, found.role(), entry, body, found.size as usize)?;
-            original = gate.original;
+        let (mut original, mut patch) = (entry, Patch::default());
+        if let Some(displaced) = displaced {
+            let gate = runtime.gate(gates + code.len(), index, found.role(), displaced)?;
+            (original, patch) = (gate.original, gate.patch);
             code.extend(gate.code);
-            patches.push((matches!(found.role(), Role::Acquire { .. }), gate.patch));
+            moved.extend(gate.moved);
         }
         tracing::trace!("{} is at {:#x}", FUNCTIONS[found.function].names[0], entry.0);
         hooks.push(Hook {
@@ -222,6 +247,7 @@ fn hook(memory: &Memory, runtime: &Runtime, module: &Module, gates: Address) -> 
             original: original.0,
             relatives: [0; 3],
             function: found.function as u64,
+            patch,
         });
     }
     ensure!(code.len() <= GATE_BYTES, "the gates do not fit");
@@ -234,7 +260,5 @@ fn hook(memory: &Memory, runtime: &Runtime, module: &Module, gates: Address) -> 
     memory.write(gates, &code)?;
     memory.write_values(runtime.setup + offset_of!(Setup, hooks) + first * size_of::<Hook>(), &hooks)?;
     memory.write(count_at, &((first + hooks.len()) as u32).to_ne_bytes())?;
-    // Acquisitions come last, so that no lock is elided whose releases are not heard of.
-    patches.sort_by_key(|&(acquires, _)| acquires);
-    patches.iter().try_for_each(|(_, (at, jump))| memory.write(*at, jump))
+    Ok((hooks, moved))
 }

@@ -4,11 +4,11 @@
 //! It traces a process only across an `execve`, so signals never pass through it and a debugger can
 //! attach. It ends with the first process. Nothing depends on it: without it, programs run natively.
 
-mod gates;
-mod image;
-mod install;
-mod symbols;
-mod tracee;
+pub mod gates;
+pub mod image;
+pub mod install;
+pub mod symbols;
+pub mod tracee;
 
 pub use symbols::identity_of;
 
@@ -89,10 +89,7 @@ fn close_others(keep: &[i32]) -> Result<()> {
 fn supervise(plan: &Plan, target: Pid, mut reply: PipeWriter, mut permission: PipeReader) -> Result<()> {
     setsid()?;
     let _ = nix::sys::prctl::set_name(c"sle-supervisor");
-    // SAFETY: the call takes plain numbers, and returns a new descriptor.
-    let target_alive =
-        unsafe { OwnedFd::from_raw_fd(Errno::result(libc::syscall(libc::SYS_pidfd_open, target.as_raw(), 0))? as i32) };
-    plan.board.pid_namespace.store(std::fs::metadata("/proc/self/ns/pid")?.ino(), Ordering::Relaxed);
+    let target_alive = watch(target)?;
     reply.write_all(&getpid().as_raw().to_ne_bytes())?;
     permission.read_exact(&mut [0])?;
     let seized = Seized::new(target);
@@ -101,7 +98,7 @@ fn supervise(plan: &Plan, target: Pid, mut reply: PipeWriter, mut permission: Pi
     let keep = [plan.board.file.as_raw_fd(), target_alive.as_raw_fd(), libc::STDERR_FILENO];
     close_others(&keep)?;
     std::env::set_current_dir("/")?;
-    plan.board.supervisor.store(std::process::id(), Ordering::Release);
+    announce(plan.board)?;
     follow(plan, seized?, true);
     if !tracing::enabled!(tracing::Level::ERROR) {
         close_others(&keep[..2])?;
@@ -111,10 +108,36 @@ fn supervise(plan: &Plan, target: Pid, mut reply: PipeWriter, mut permission: Pi
             while poll(&mut [PollFd::new(target_alive.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE)
                 == Err(Errno::EINTR)
             {}
-            plan.board.supervisor.store(0, Ordering::Release);
-            plan.board.doorbell.fetch_add(1, Ordering::AcqRel);
-            futex(&plan.board.doorbell, libc::FUTEX_WAKE, 1);
+            dismiss(plan.board);
         });
+        serve(plan);
+    });
+    Ok(())
+}
+
+/// A descriptor that becomes readable when the process ends.
+pub fn watch(process: Pid) -> Result<OwnedFd, Errno> {
+    // SAFETY: the call takes plain numbers, and returns a new descriptor.
+    Ok(unsafe { OwnedFd::from_raw_fd(Errno::result(libc::syscall(libc::SYS_pidfd_open, process.as_raw(), 0))? as i32) })
+}
+
+/// Tells targets that this process will answer their requests.
+pub fn announce(board: &SharedBoard) -> Result<()> {
+    board.pid_namespace.store(std::fs::metadata("/proc/self/ns/pid")?.ino(), Ordering::Relaxed);
+    board.supervisor.store(std::process::id(), Ordering::Release);
+    Ok(())
+}
+
+/// Makes [`serve`] return.
+pub fn dismiss(board: &SharedBoard) {
+    board.supervisor.store(0, Ordering::Release);
+    board.doorbell.fetch_add(1, Ordering::AcqRel);
+    futex(&board.doorbell, libc::FUTEX_WAKE, 1);
+}
+
+/// Answers requests until dismissed.
+pub fn serve(plan: &Plan) {
+    std::thread::scope(|scope| {
         loop {
             let rings = plan.board.doorbell.load(Ordering::Acquire);
             let leaving = plan.board.supervisor.load(Ordering::Acquire) == 0;
@@ -133,7 +156,7 @@ fn supervise(plan: &Plan, target: Pid, mut reply: PipeWriter, mut permission: Pi
                 }
             }
             if leaving {
-                return Ok(());
+                return;
             }
             futex(&plan.board.doorbell, libc::FUTEX_WAIT, rings);
         }

@@ -47,6 +47,7 @@ impl Found {
 }
 
 /// What matters about one ELF file.
+#[derive(Default)]
 pub struct Contents {
     pub functions: Vec<Found>,
     /// The address of its first page.
@@ -58,12 +59,15 @@ pub struct Contents {
 }
 
 #[derive(Clone, Copy)]
-struct Definition {
-    address: u64,
-    size: u64,
+pub struct Definition {
+    pub address: u64,
+    pub size: u64,
     /// A version that only old programs bind to.
-    superseded: bool,
+    pub superseded: bool,
 }
+
+/// The definitions of every symbol that we know by name.
+pub type Definitions = HashMap<&'static [u8], Vec<Definition>>;
 
 fn map(file: &File) -> Result<Mmap> {
     // SAFETY: a file that is being executed is not normally rewritten, and we only read it.
@@ -76,12 +80,15 @@ pub fn identity_of(path: &Path) -> Option<u64> {
     ElfFile64::<LE>::parse(&*bytes).ok()?.build_id().ok()?.map(identity)
 }
 
-/// The definitions of every symbol that we know by name.
-fn definitions<'a>(file: &ElfFile64<'a, LE>) -> Result<HashMap<&'static [u8], Vec<Definition>>> {
+/// Every name that matters, with no definitions yet.
+pub fn wanted() -> Definitions {
     let names =
         FUNCTIONS.iter().flat_map(|function| function.names).chain(TELLTALES.iter().flat_map(|(_, names)| *names));
-    let mut found: HashMap<&[u8], Vec<Definition>> =
-        names.chain(&[MARKED_RANGES]).map(|name| (name.as_bytes(), Vec::new())).collect();
+    names.chain(&[MARKED_RANGES]).map(|name| (name.as_bytes(), Vec::new())).collect()
+}
+
+fn definitions<'a>(file: &ElfFile64<'a, LE>) -> Result<Definitions> {
+    let mut found = wanted();
     let versions = file.elf_section_table().versions(LE, file.data())?;
     let mut scan = |table: &SymbolTable<'a, elf::FileHeader64<LE>>, versioned: bool| {
         for (index, symbol) in
@@ -101,7 +108,18 @@ fn definitions<'a>(file: &ElfFile64<'a, LE>) -> Result<HashMap<&'static [u8], Ve
 pub fn examine(file: &File) -> Result<Contents> {
     let bytes = map(file)?;
     let file = ElfFile64::<LE>::parse(&*bytes)?;
-    let symbols = definitions(&file)?;
+    let headers = file.elf_program_headers();
+    let first_load = headers.iter().find(|header| header.p_type(LE) == elf::PT_LOAD).context("it has no segments")?;
+    Ok(Contents {
+        first_page: first_load.p_vaddr(LE) & !0xfff,
+        has_interpreter: headers.iter().any(|header| header.p_type(LE) == elf::PT_INTERP),
+        identity: file.build_id().ok().flatten().map_or(0, identity),
+        ..recognise(&definitions(&file)?)
+    })
+}
+
+/// What symbols alone say about a file.
+pub fn recognise(symbols: &Definitions) -> Contents {
     let defined = |name: &str| symbols.get(name.as_bytes()).map_or(&[][..], Vec::as_slice);
     let has = |library: Library| {
         TELLTALES.iter().any(|&(row, names)| row == library && names.iter().all(|name| !defined(name).is_empty()))
@@ -123,15 +141,11 @@ pub fn examine(file: &File) -> Result<Contents> {
             }
         }
     }
-    let headers = file.elf_program_headers();
-    let first_load = headers.iter().find(|header| header.p_type(LE) == elf::PT_LOAD).context("it has no segments")?;
     let address_of = |name: &str| defined(name).first().map(|definition| definition.address);
-    Ok(Contents {
+    Contents {
         functions,
-        first_page: first_load.p_vaddr(LE) & !0xfff,
-        has_interpreter: headers.iter().any(|header| header.p_type(LE) == elf::PT_INTERP),
-        identity: file.build_id().ok().flatten().map_or(0, identity),
         loader_state: address_of(LOADER_STATE).filter(|_| has(Library::Loader)),
         marked_ranges: address_of(MARKED_RANGES),
-    })
+        ..Contents::default()
+    }
 }

@@ -7,6 +7,8 @@ use nix::errno::Errno;
 use nix::sys::ptrace::{self, Options};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use sle_abi::attach::{Span, Tenure};
+use sle_abi::setup::Hook;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
@@ -24,6 +26,24 @@ impl std::ops::Add<usize> for Address {
         Self(self.0.wrapping_add(bytes as u64))
     }
 }
+
+/// A type that can be read from another process.
+///
+/// # Safety
+/// Any bits are a valid value.
+pub unsafe trait Plain {}
+
+macro_rules! plain {
+    ($($type:ty),+) => {$(
+        // SAFETY: it holds only integers.
+        unsafe impl Plain for $type {}
+    )+};
+}
+
+plain!(u32, u64, Hook, Span, Tenure, libc::Elf64_Ehdr, libc::Elf64_Phdr, libc::Elf64_Sym, u16);
+
+// SAFETY: its elements are plain, and it has nothing else.
+unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
 
 /// Another process's memory, read-only pages included.
 pub struct Memory(File);
@@ -45,6 +65,27 @@ impl Memory {
 
     pub fn write(&self, address: Address, bytes: &[u8]) -> Result<()> {
         self.0.write_all_at(bytes, address.0).with_context(|| format!("cannot write at {:#x}", address.0))
+    }
+
+    /// Exactly `count` values of a type that both processes define alike.
+    pub fn read_values<T: Plain>(&self, address: Address, count: usize) -> Result<Vec<T>> {
+        let bytes = self.read(address, count * size_of::<T>())?;
+        anyhow::ensure!(bytes.len() == count * size_of::<T>(), "cannot read at {:#x}", address.0);
+        // SAFETY: each chunk has the size of a `T`, for which any bits are valid.
+        Ok(bytes
+            .chunks_exact(size_of::<T>())
+            .map(|chunk| unsafe { chunk.as_ptr().cast::<T>().read_unaligned() })
+            .collect())
+    }
+
+    pub fn read_value<T: Plain>(&self, address: Address) -> Result<T> {
+        Ok(self.read_values(address, 1)?.remove(0))
+    }
+
+    /// Whether the address space is gone, through an exit or an `execve`.
+    pub fn is_gone(&self) -> bool {
+        // In one that exists, reading an unmapped page is an error.
+        matches!(self.0.read_at(&mut [0], 0), Ok(0))
     }
 
     /// Writes values of a type that both processes define alike.
@@ -92,8 +133,8 @@ fn wait() -> Result<Stop> {
 }
 
 /// A request that `nix` lacks, or cannot give a real-time signal.
-fn request(what: libc::c_uint, thread: Pid, address: usize, data: usize) -> Result<()> {
-    // SAFETY: callers pass numbers, or the address of a signal mask of the size that they state.
+pub fn request(what: libc::c_uint, thread: Pid, address: usize, data: usize) -> Result<()> {
+    // SAFETY: callers pass numbers, or the address of a buffer of the size that they state.
     Errno::result(unsafe { libc::ptrace(what, thread.as_raw(), address, data) })?;
     Ok(())
 }

@@ -66,7 +66,7 @@ static TAKEN_OVER: AtomicBool = AtomicBool::new(false);
 /// The kernel's action: handler, flags, restorer and mask.
 fn kernel_action(signal: u32, new: Option<&[u64; 4]>) -> Option<[u64; 4]> {
     let mut old = [0; 4];
-    // SAFETY: both structures are whole, and a new handler is ours or none.
+    // SAFETY: both structures are whole, and a new handler is ours, the application's or none.
     unsafe {
         sys::call(linux::__NR_rt_sigaction, [signal as usize, new.map_or(0, sys::input), sys::output(&mut old), 8])
     }
@@ -76,6 +76,11 @@ fn kernel_action(signal: u32, new: Option<&[u64; 4]>) -> Option<[u64; 4]> {
 
 fn our_flags(flags: u64) -> u64 {
     flags & !OUR_FLAGS | u64::from(linux::SA_SIGINFO | linux::SA_ONSTACK)
+}
+
+/// The kernel insists on a restorer, even for a signal that our handler will not pass on.
+fn has_restorer(flags: u64) -> bool {
+    flags & u64::from(linux::SA_RESTORER) != 0
 }
 
 /// Runs `change` alone. With signals blocked, no handler can come here again and wait for itself.
@@ -97,7 +102,7 @@ pub fn take_over() -> bool {
             return Some(());
         }
         WISHES[signal as usize - 1].store(wish.0, Release);
-        let restorer = if wish.has_handler() { restorer } else { delivery::restorer() };
+        let restorer = if has_restorer(flags) { restorer } else { delivery::restorer() };
         kernel_action(
             signal,
             Some(&[delivery::handler(), our_flags(flags) | u64::from(linux::SA_RESTORER), restorer, mask]),
@@ -108,6 +113,18 @@ pub fn take_over() -> bool {
         TAKEN_OVER.store(true, Relaxed);
         (1..=SIGNALS).all(|signal| wrap(signal).is_some())
     })
+}
+
+/// Undoes [`take_over`].
+pub fn hand_back() {
+    exclusively(|| {
+        for signal in (1..=SIGNALS).filter(|&signal| TAKEN_OVER.load(Relaxed) && Wish::of(signal).needs_us(signal)) {
+            if kernel_action(signal, None).is_some_and(|[handler, ..]| handler == delivery::handler()) {
+                give_back(signal, Wish::of(signal).handler());
+            }
+        }
+        TAKEN_OVER.store(false, Relaxed);
+    });
 }
 
 /// Resets an action that was set with `SA_RESETHAND`, as the kernel would have.
@@ -123,8 +140,16 @@ pub(super) fn reset(signal: u32) {
 
 /// Gives `signal` its default action for good.
 pub(super) fn step_aside(signal: u32) {
-    if let Some([_, flags, restorer, mask]) = kernel_action(signal, None) {
-        kernel_action(signal, Some(&[SIG_DFL, flags & !OUR_FLAGS | Wish::of(signal).flags(), restorer, mask]));
+    give_back(signal, SIG_DFL);
+}
+
+/// Replaces our action with `handler`, and the rest of the action as the application set it.
+fn give_back(signal: u32, handler: u64) {
+    if let Some([_, mut flags, mut restorer, mask]) = kernel_action(signal, None) {
+        if restorer == delivery::restorer() {
+            (flags, restorer) = (flags & !u64::from(linux::SA_RESTORER), 0);
+        }
+        kernel_action(signal, Some(&[handler, flags & !OUR_FLAGS | Wish::of(signal).flags(), restorer, mask]));
     }
 }
 
@@ -160,7 +185,7 @@ pub fn change_action(original: u64, raw: bool, [signal, new, old, set_size]: [us
             WISHES[signal as usize - 1].store(wish.0, Release);
             (action[0], action[flags]) = (delivery::handler(), our_flags(action[flags]));
         }
-        if ours && raw && !wish.has_handler() {
+        if ours && raw && !has_restorer(action[flags]) {
             (action[flags], action[2]) = (action[flags] | u64::from(linux::SA_RESTORER), delivery::restorer());
         }
         let result = call(if ours { sys::input(&action) } else { new });

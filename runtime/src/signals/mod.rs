@@ -11,12 +11,13 @@
 mod actions;
 mod delivery;
 
-pub use actions::{change_action, take_over};
+pub use actions::{change_action, hand_back, take_over};
 
-use crate::{sys, thread};
+use crate::{mappings, sys, thread};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use linux_raw_sys::general as linux;
+use sle_abi::attach::CREATION_DEPTH;
 
 /// The signal's bit in a mask.
 const fn bit(signal: u32) -> u64 {
@@ -25,6 +26,7 @@ const fn bit(signal: u32) -> u64 {
 
 /// The signals that an instruction can raise.
 const FAULTS: u64 = bit(linux::SIGSEGV) | bit(linux::SIGBUS) | bit(linux::SIGFPE) | bit(linux::SIGILL);
+const _: () = assert!(FAULTS == sle_abi::attach::BORROWED_SIGNALS);
 /// An application's alternate stack must have room for the kernel's frame and our handler.
 const SMALLEST_STACK: u64 = 8192;
 
@@ -38,6 +40,8 @@ pub struct ThreadSignals {
     borrowed: AtomicU64,
     /// Whether none may be borrowed just now.
     handing_on_mask: AtomicBool,
+    /// The code of a `pthread_create` that may have been under way when the frontend attached.
+    creation: (AtomicU64, AtomicU64),
     /// While a handler may be running: the stack pointer and the mask that it will return to.
     interrupted: (AtomicU64, AtomicU64),
     /// Whether a signal is waiting in `deferred` for the thread to leave the runtime.
@@ -75,7 +79,8 @@ impl ThreadSignals {
             (self.interrupted.0.load(Relaxed), self.interrupted.1.load(Relaxed));
         // A handler's return would change the mask behind our back.
         let in_handler = stack_pointer < interrupted_stack && mask != interrupted_mask;
-        let may_unblock = mask & FAULTS == 0 || !self.handing_on_mask.load(Relaxed);
+        let may_unblock =
+            mask & FAULTS == 0 || !(self.handing_on_mask.load(Relaxed) || self.is_creating(stack_pointer));
         let ready = may_unblock
             && !in_handler
             && !self.is_waiting()
@@ -88,6 +93,19 @@ impl ThreadSignals {
         }
         sys::change_mask(linux::SIG_SETMASK, if ready { mask & !FAULTS } else { mask });
         ready
+    }
+
+    /// Whether the lock call may come from that `pthread_create`. Once one does not, none will.
+    fn is_creating(&self, stack_pointer: u64) -> bool {
+        let code = self.creation.0.load(Relaxed)..self.creation.1.load(Relaxed);
+        // Every signal is blocked, so only the kernel can read what may be past the end of the stack.
+        let mut words = [0; CREATION_DEPTH as usize / 8];
+        let creating =
+            !code.is_empty() && sys::read_words(stack_pointer, &mut words).iter().any(|word| code.contains(word));
+        if !creating {
+            self.creation.1.store(0, Relaxed);
+        }
+        creating
     }
 
     fn provide_stack(ours: Range<usize>) -> bool {
@@ -139,11 +157,36 @@ pub fn settle_stack() {
     if let Some((signals, ours)) = outside_runtime() {
         signals.stack_ready.store(false, Relaxed);
         if alternate_stack(None).is_some_and(|present| present.ss_sp.addr() == ours.start) {
-            alternate_stack(Some(&linux::stack_t {
-                ss_sp: core::ptr::null_mut(),
-                ss_flags: linux::SS_DISABLE as i32,
-                ss_size: 0,
-            }));
+            remove_stack();
         }
     }
+}
+
+fn remove_stack() {
+    alternate_stack(Some(&linux::stack_t {
+        ss_sp: core::ptr::null_mut(),
+        ss_flags: linux::SS_DISABLE as i32,
+        ss_size: 0,
+    }));
+}
+
+/// Does what [`with_true_mask`] would have, for a call to the function at `code` that began unseen.
+pub fn mind_creation(code: Range<u64>) {
+    thread::claim();
+    if let Some((signals, _)) = outside_runtime() {
+        signals.creation.0.store(code.start, Relaxed);
+        signals.creation.1.store(code.end, Relaxed);
+    }
+}
+
+/// Takes our alternate stack away for good, and returns the signals that were borrowed.
+pub fn leave_thread() -> u64 {
+    if alternate_stack(None).is_some_and(|present| mappings::contain(present.ss_sp.addr())) {
+        remove_stack();
+    }
+    outside_runtime().map_or(0, |(signals, _)| {
+        signals.mask_ready.store(false, Relaxed);
+        signals.stack_ready.store(false, Relaxed);
+        signals.borrowed.load(Relaxed)
+    })
 }
