@@ -11,8 +11,8 @@ use super::stacks::Stack;
 use super::survey::{self, Library, Survey};
 use super::{NotNow, interrupted, leave, target};
 use crate::board::SharedBoard;
-use crate::supervisor::install;
 use crate::supervisor::tracee::{Address, Memory};
+use crate::supervisor::{self, install};
 use anyhow::{Context, Result, bail, ensure};
 use procfs::process::{MMPermissions, MMapPath, MemoryMap};
 use sle_abi::attach::{BORROWED_SIGNALS, CREATION_DEPTH, Errand, Tenure, stage};
@@ -205,6 +205,8 @@ fn make_board(paused: &mut Paused, resident: Resident, stub: Stub, options: &Opt
         .filter(|_| address != 0)
         .context("it has no descriptor or memory to spare; raise its limits with prlimit")?;
     let board = SharedBoard::in_file(file.context("cannot share memory with it")?, options)?;
+    // A library that is loaded before the session answers requests will wait for it.
+    supervisor::announce(&board)?;
     paused.memory.write_values(resident.field(offset_of!(Setup, board)), &[address])?;
     Ok(board)
 }

@@ -6,7 +6,8 @@
 
 use super::elf::Loaded;
 use super::pause::{self, Event, Paused, Thread};
-use super::{NotNow, interrupted};
+use super::stacks::Stack;
+use super::{NotNow, interrupted, target};
 use crate::supervisor::tracee::{Address, Memory, request};
 use anyhow::{Context, Result, bail, ensure};
 use dynasmrt::x64::X64Relocation;
@@ -18,6 +19,8 @@ use procfs::process::{MMPermissions, MMapPath, MemoryMap};
 use sle_abi::attach::Errand;
 
 const STUB_BYTES: usize = 256;
+/// This much of every stub is the same.
+const SIGNATURE_BYTES: usize = 12;
 
 /// The place of the stub in one paused process.
 #[derive(Clone, Copy)]
@@ -74,6 +77,7 @@ fn sequence_abort(memory: &Memory, thread: &Thread) -> Option<u64> {
 }
 
 impl Stub {
+    /// Finds room, and clears away a stub that was left there.
     pub fn find(paused: &Paused, maps: &[MemoryMap]) -> Result<Self> {
         let is_module = |map: &&MemoryMap| {
             map.offset == 0
@@ -91,11 +95,21 @@ impl Stub {
         let room = maps.iter().filter(is_module).find_map(room_in);
         let end = room.context("its code leaves no room to work in; launch it under sle-run instead")?.end;
         let stub = end - STUB_BYTES as u64..end;
-        let in_use = paused
-            .threads
-            .iter()
-            .any(|thread| stub.contains(&thread.registers.rip) || thread.registers.r12 == stub.start);
-        ensure!(!in_use, NotNow("a thread is still on its way back from an earlier sle-run".into()));
+        if paused.memory.read(Address(stub.start), SIGNATURE_BYTES)?
+            == code(&paused.threads[0].registers, 0)?[..SIGNATURE_BYTES]
+        {
+            let first_stack = target::first_stack(paused.threads[0].id)?;
+            let needs_it = |thread: &Thread| {
+                stub.contains(&thread.registers.rip)
+                    || thread.registers.r12 == stub.start
+                    || Stack::of(thread, first_stack).frames.iter().any(|frame| stub.contains(&frame.rip))
+            };
+            ensure!(
+                !paused.threads.iter().any(needs_it),
+                NotNow("a thread is still on its way back from an sle-run that was killed".into())
+            );
+            paused.memory.write(Address(stub.start), &[0; STUB_BYTES])?;
+        }
         Ok(Self(Address(stub.start)))
     }
 
@@ -158,7 +172,7 @@ impl Stub {
             let event = loop {
                 match pause::poll(thread.id) {
                     Some(event) => break event,
-                    None if !pause::await_news() && super::target::is_dead(thread.id) => break Event::Gone,
+                    None if !pause::await_news() && target::is_dead(thread.id) => break Event::Gone,
                     None => {}
                 }
             };

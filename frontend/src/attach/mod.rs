@@ -223,7 +223,6 @@ impl Session {
         .map_err(|why| if why.is::<NotNow>() { anyhow::anyhow!("{why}; try again later") } else { why })?;
 
         let board = Arc::new(board);
-        supervisor::announce(&board)?;
         // The server inherits this mask, so that every signal is left to the thread that waits for it.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
         let shared = Arc::clone(&board);

@@ -103,13 +103,13 @@ pub fn during<T: Send>(process: Pid, work: impl FnOnce(&mut Paused) -> Result<T>
     // Ctrl-Z must not freeze the target along with us.
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
     let began = Instant::now();
-    let (outcome, tracer) = std::thread::scope(|scope| {
+    let (outcome, tracer, length) = std::thread::scope(|scope| {
         let (working, finished) = channel::<()>();
         let tracer = scope.spawn(move || {
             let _working = working;
             hurry();
             let mut paused = Paused { process, memory, threads: Vec::new() };
-            (paused.gather().and_then(|()| work(&mut paused)), gettid())
+            (paused.gather().and_then(|()| work(&mut paused)), gettid(), began.elapsed())
         });
         // An `execve` waits for the threads that it killed to be reaped, and holds up seizing meanwhile.
         while finished.recv_timeout(Duration::from_millis(20)) == Err(RecvTimeoutError::Timeout) {
@@ -117,13 +117,12 @@ pub fn during<T: Send>(process: Pid, work: impl FnOnce(&mut Paused) -> Result<T>
         }
         tracer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
-    let ended = began.elapsed();
     // A thread can be joined a moment before it has let go of what it traces.
     while !target::is_dead(tracer) {
         std::thread::sleep(Duration::from_micros(50));
     }
     mask.thread_set_mask()?;
-    tracing::info!("paused for {} us", ended.as_micros());
+    tracing::info!("paused for {} us", length.as_micros());
     outcome
 }
 

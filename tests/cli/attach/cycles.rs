@@ -25,14 +25,14 @@ fn count(short: usize) -> usize {
 }
 
 /// The program's own mappings are kept from growing: it has one heap, and reuses its stacks.
-fn churn(arguments: &[&str]) -> Target {
+fn churn() -> Target {
     let tunables = "glibc.malloc.arena_max=1:glibc.pthread.stack_cache_size=1000000000";
-    let mut target = Target::start(Command::new(program("churn")).args(arguments).env("GLIBC_TUNABLES", tunables));
+    let mut target = Target::start(Command::new(program("churn")).env("GLIBC_TUNABLES", tunables));
     target.process = target.process.with_limit(Duration::from_secs(60 + count(0) as u64));
     target
 }
 
-/// The size of the mappings, other than the heap, the stack and the two pages that come and go.
+/// The size of the mappings, other than the heap, the stack and the read-only pages that come and go.
 fn mapped(target: &Target) -> u64 {
     let maps = procfs::process::Process::new(target.pid().as_raw()).unwrap().maps().unwrap();
     let is_own = |map: &procfs::process::MemoryMap| match map.pathname {
@@ -45,7 +45,7 @@ fn mapped(target: &Target) -> u64 {
 
 #[test]
 fn attach_and_detach_leave_nothing_behind() {
-    let (_cores, target) = (reserve_cores(), churn(&[]));
+    let (_cores, target) = (reserve_cores(), churn());
     let (before, mut elided) = (mapped(&target), 0);
     for (cycle, options) in MODES.iter().cycle().take(count(60)).enumerate() {
         let file = StatsFile::new();
@@ -59,7 +59,7 @@ fn attach_and_detach_leave_nothing_behind() {
 
 #[test]
 fn runtime_of_a_killed_attach_goes_on_and_is_cleaned_up() {
-    let (_cores, target) = (reserve_cores(), churn(&[]));
+    let (_cores, target) = (reserve_cores(), churn());
     let before = mapped(&target);
     let killed =
         Process::start(sle_run(&["attach", "--elide=always"]).arg(target.pid().to_string()).env("SLE_RUN_LOG", "info"));
@@ -77,7 +77,7 @@ fn runtime_of_a_killed_attach_goes_on_and_is_cleaned_up() {
 /// Each run cleans up after the last, attaches and detaches, so most of its life is spent in pauses.
 #[test]
 fn killing_sle_run_at_any_moment_harms_nothing() {
-    let (_cores, target) = (reserve_cores(), churn(&[]));
+    let (_cores, target) = (reserve_cores(), churn());
     let visit = || {
         let mut command = sle_run(&["attach", "--elide=always", "--duration=0.002"]);
         command.arg(target.pid().to_string());

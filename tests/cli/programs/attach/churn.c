@@ -1,6 +1,5 @@
 // Keeps everything busy until its input ends: sections, threads that start and exit, a condition,
-// signals, sleeps and mappings. It checks its own work, and at the end that sle-run has gone. With
-// an argument it leaves that last check out.
+// signals, sleeps and mappings. It checks its own work, and at the end that sle-run has gone.
 #include "target.h"
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
@@ -87,7 +86,7 @@ static void on_signal(int number, siginfo_t *info, void *context) {
     __atomic_fetch_add(&handled, 1, __ATOMIC_RELAXED);
 }
 
-int main(int argc, char **argv) {
+int main(void) {
     handle_signal(SIGRTMIN, on_signal, 0);
     void *(*const bodies[])(void *) = {steady, steady, take_turns, take_turns, create, create};
     pthread_t threads[LENGTH(bodies)];
@@ -107,7 +106,6 @@ int main(int argc, char **argv) {
     for (long i = 0; i < LENGTH(threads); i++)
         join_thread(threads[i]);
     CHECK(entries_posted() == posted + turn && pair[0] == pair[1]);
-    if (argc == 1)
-        check_process();
+    check_process();
     return pass();
 }
