@@ -13,6 +13,7 @@ Groups:
   idle        programs with nothing to gain: tree on one thread, pigz, xz
   programs    kcprototest, db_bench, memcached, SQLite
   overhead    start-up time and peak memory that sle-run adds
+  attach      the pause and the speed when attaching to a running tree; name it in full
 
 Examples:
   sle-bench workloads --chart speed.svg

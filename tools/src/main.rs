@@ -1,6 +1,7 @@
 //! `sle-bench`: times programs natively and under `sle-run`. Tables go to standard output, and
 //! progress to standard error.
 
+mod attach;
 mod case;
 mod chart;
 mod cli;
@@ -48,9 +49,15 @@ fn runner(arguments: &Arguments) -> Result<Runner> {
 }
 
 fn benchmark(arguments: &Arguments) -> Result<()> {
-    let cases = case::select(arguments.threads, &arguments.filters)?;
+    let filters: Vec<String> = arguments.filters.iter().filter(|&filter| filter != attach::NAME).cloned().collect();
+    let attaches = filters.len() < arguments.filters.len() || filters.is_empty();
+    let only_attaches = filters.is_empty() && !arguments.filters.is_empty();
+    let cases = if only_attaches { Vec::new() } else { case::select(arguments.threads, &filters)? };
     if arguments.list {
         cases.iter().for_each(|case| println!("{}", case.path()));
+        if attaches {
+            println!("{}", attach::NAME);
+        }
         return Ok(());
     }
     // A bad path should not cost a whole benchmark.
@@ -70,6 +77,9 @@ fn benchmark(arguments: &Arguments) -> Result<()> {
 
     let machine = machine();
     print!("{}", table::markdown(&rows, &machine, arguments.rounds));
+    if attaches {
+        print!("{}", attach::markdown(&runner, arguments.threads, arguments.rounds)?);
+    }
     if arguments.explain {
         print!("{}", table::explanations(&rows, &runner));
     }

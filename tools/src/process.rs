@@ -53,6 +53,10 @@ impl Process {
         Ok(Self { child, description, stdout, stderr, started, limit })
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn elapsed(&self) -> Duration {
         self.started.elapsed()
     }

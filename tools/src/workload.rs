@@ -59,6 +59,8 @@ pub const SQLITE: Workload = Workload {
     ..Workload::new("tools/c/sqlite_shared.c")
 };
 
+pub const TREE_RATE: Workload = Workload::new("tools/c/tree_rate.c");
+
 pub const TINY: Workload = Workload::new("tools/c/tiny.c");
 
 impl Workload {
