@@ -148,7 +148,11 @@ fn clean_up(process: Pid, memory: &Memory, plan: &Plan, tenure: Tenure) -> Resul
 
 /// Takes the runtime that `holder` put there out of `process`, or says why it stays.
 fn detach(process: Pid, holder: [u64; 3]) -> Result<()> {
-    let Ok(memory) = target::memory(process) else { return Ok(()) };
+    let failure = || format!("cannot detach from process {process}, which goes on eliding until an attach cleans up");
+    let memory = match target::memory(process) {
+        Err(_) if target::live_thread(process).is_err() => return Ok(()),
+        memory => memory.with_context(failure)?,
+    };
     let is_ours =
         |resident: Resident, memory: &Memory| resident.tenure(memory).is_ok_and(|tenure| tenure.holder == holder);
     let remove = |paused: &mut pause::Paused, resident| {
@@ -169,9 +173,7 @@ fn detach(process: Pid, holder: [u64; 3]) -> Result<()> {
             ));
             Ok(())
         }
-        outcome => outcome.map(drop).with_context(|| {
-            format!("cannot detach from process {process}, which goes on eliding until an attach cleans up")
-        }),
+        outcome => outcome.map(drop).with_context(failure),
     }
 }
 

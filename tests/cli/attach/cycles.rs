@@ -24,11 +24,15 @@ fn count(short: usize) -> usize {
     if std::env::var_os("SLE_TEST_LONG").is_some() { 500 } else { short }
 }
 
+fn time_limit() -> Duration {
+    Duration::from_secs(60 + count(0) as u64)
+}
+
 /// The program's own mappings are kept from growing: it has one heap, and reuses its stacks.
 fn churn() -> Target {
     let tunables = "glibc.malloc.arena_max=1:glibc.pthread.stack_cache_size=1000000000";
     let mut target = Target::start(Command::new(program("churn")).env("GLIBC_TUNABLES", tunables));
-    target.process = target.process.with_limit(Duration::from_secs(60 + count(0) as u64));
+    target.process = target.process.with_limit(time_limit());
     target
 }
 
@@ -43,17 +47,46 @@ fn mapped(target: &Target) -> u64 {
     maps.iter().filter(|map| !is_own(map)).map(|map| map.address.1 - map.address.0).sum()
 }
 
-#[test]
-fn attach_and_detach_leave_nothing_behind() {
-    let (_cores, target) = (reserve_cores(), churn());
-    let (before, mut elided) = (mapped(&target), 0);
-    for (cycle, options) in MODES.iter().cycle().take(count(60)).enumerate() {
+/// Attaches and detaches in each mode in turn, and calls `check` after each time.
+fn cycle(target: &Target, cycles: usize, check: impl Fn()) {
+    let mut elided = 0;
+    for options in MODES.iter().cycle().take(cycles) {
         let file = StatsFile::new();
         assert_quiet(&run(&mut file.attach(&[options, &["--duration=0.02"][..]].concat(), target.pid())));
         elided += file.read().elided;
-        assert!(mapped(&target) <= before, "the mappings grew in cycle {cycle}");
+        check();
     }
-    assert!(elided >= MANY_SECTIONS * count(60) as u64, "only {elided} sections were elided");
+    assert!(elided >= MANY_SECTIONS * cycles as u64, "only {elided} sections were elided");
+}
+
+#[test]
+fn attach_and_detach_leave_nothing_behind() {
+    let (_cores, target) = (reserve_cores(), churn());
+    let before = mapped(&target);
+    cycle(&target, count(60), || assert!(mapped(&target) <= before, "the mappings have grown"));
+    target.finish();
+}
+
+#[test]
+fn target_that_forks_spawns_and_loads() {
+    let (_cores, mut target) = (reserve_cores(), Target::named("restless"));
+    target.process = target.process.with_limit(time_limit());
+    cycle(&target, count(25), || ());
+    target.finish();
+}
+
+/// An `execve` kills stopped threads and changes a thread's id, at any point of a pause.
+#[test]
+fn target_that_keeps_replacing_its_program() {
+    let (_cores, mut target) = (reserve_cores(), Target::named("executes_again"));
+    target.process = target.process.with_limit(time_limit());
+    for _ in 0..count(40) {
+        let outcome = run(sle_run(&["attach", "--elide=always", "--duration=0.005"]).arg(target.pid().to_string()));
+        assert!(
+            outcome.code() == Some(0) && outcome.stderr.lines().all(|line| line.contains("replaced its program")),
+            "{outcome}"
+        );
+    }
     target.finish();
 }
 

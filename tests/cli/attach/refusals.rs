@@ -83,6 +83,18 @@ fn no_permission() {
     target.finish();
 }
 
+/// This fails half-way, with the runtime already mapped.
+#[test]
+fn no_descriptor_to_spare() {
+    let target = Target::named("untouched");
+    let limit =
+        |files: &str| run(Command::new("prlimit").args([files, "--pid", &target.pid().to_string()])).assert_success();
+    limit("--nofile=3:");
+    assert_cannot_attach(target.pid(), "prlimit");
+    limit("--nofile=64:");
+    target.finish();
+}
+
 #[test]
 fn already_traced() {
     let target = Target::named("untouched");
