@@ -2,7 +2,9 @@
 //! shipped in one binary, so nothing here is a stable format.
 #![no_std]
 
+pub mod attach;
 pub mod board;
 pub mod catalogue;
 pub mod journal;
+pub mod privileges;
 pub mod setup;

@@ -1,11 +1,12 @@
-//! The command line.
+//! The command line. A first word that names no subcommand starts a launch, and so does `--`.
 
 use clap::error::ErrorKind;
-use clap::{Parser, ValueEnum};
+use clap::{Args, Parser, Subcommand, ValueEnum};
 use sle_abi::setup::{Elide, Options};
 use sle_stm::order::Order;
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -13,9 +14,14 @@ Examples:
   sle-run --stats ./server          and say afterwards what became of each lock
   sle-run --cache ~/.cache/sle ./server
                                     start warm from what earlier runs learnt
+  sle-run attach 4242               elide in a running process until Ctrl-C
 
 The exit status is the program's; 125 is a failure of sle-run, 126 a program that cannot be
 executed, and 127 one that was not found. SLE_RUN_LOG=debug logs what the launcher does.";
+
+const ATTACH_NOTES: &str = "\
+On a terminal it shows what each lock is doing. The exit status is 0, or 125 if the process
+could not be attached to or detached from.";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum ElideChoice {
@@ -38,7 +44,57 @@ enum OrderChoice {
 /// Runs an unmodified program's critical sections in parallel, as software transactions.
 #[derive(Parser)]
 #[command(name = "sle-run", version, after_help = EXAMPLES)]
-pub struct Arguments {
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true, disable_help_subcommand = true)]
+struct Line {
+    #[command(subcommand)]
+    subcommand: Option<Command>,
+
+    #[command(flatten)]
+    launch: Launch,
+}
+
+/// What the user asked for.
+#[derive(Subcommand)]
+pub enum Command {
+    #[command(skip)]
+    Launch(Launch),
+    /// Elide the locks of a process that is already running, and then leave it as it was
+    #[command(after_help = ATTACH_NOTES)]
+    Attach(Attach),
+}
+
+#[derive(Args)]
+pub struct Attach {
+    #[command(flatten)]
+    pub elision: Elision,
+
+    /// Detach after this long, instead of at Ctrl-C or when the process exits
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub duration: Option<Duration>,
+
+    /// The process's id
+    #[arg(value_parser = clap::value_parser!(i32).range(1..))]
+    pub pid: i32,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.ok_or("give a number of seconds, such as 30 or 0.5")
+}
+
+#[derive(Args)]
+pub struct Launch {
+    #[command(flatten)]
+    pub elision: Elision,
+
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
+}
+
+// The options of every command that elides. A doc comment here would become that command's summary.
+#[derive(Args)]
+pub struct Elision {
     /// When to speculate
     #[arg(long, value_enum, default_value = "auto", value_name = "WHEN")]
     elide: ElideChoice,
@@ -70,13 +126,9 @@ pub struct Arguments {
     /// Write original and translated code side by side
     #[arg(long, value_name = "FILE")]
     pub dump: Option<PathBuf>,
-
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
-    pub command: Vec<OsString>,
 }
 
-impl Arguments {
+impl Elision {
     /// What the runtime is told.
     pub fn options(&self) -> Options {
         Options {
@@ -105,8 +157,8 @@ impl Arguments {
 }
 
 /// Parses the command line, or exits.
-pub fn parse() -> Arguments {
-    Arguments::try_parse().unwrap_or_else(|error| {
+pub fn parse() -> Command {
+    let line = Line::try_parse().unwrap_or_else(|error| {
         if matches!(error.kind(), ErrorKind::DisplayHelp | ErrorKind::DisplayVersion) {
             error.exit();
         }
@@ -115,5 +167,6 @@ pub fn parse() -> Arguments {
         let cause: Vec<&str> = cause.map(str::trim).filter(|line| !line.is_empty()).collect();
         crate::say(format_args!("{}; see sle-run --help", cause.join(" ").trim_start_matches("error: ")));
         std::process::exit(crate::FAILURE)
-    })
+    });
+    line.subcommand.unwrap_or(Command::Launch(line.launch))
 }

@@ -5,13 +5,14 @@
 //! afterwards does a [`crate::monitor`] stay in front of it.
 
 use crate::board::SharedBoard;
-use crate::cli::Arguments;
+use crate::cli::Launch;
 use crate::report::Outputs;
 use crate::supervisor::{self, Plan};
 use crate::{CANNOT_EXECUTE, NOT_FOUND, cache, monitor, say};
 use anyhow::Result;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access, execvp, getegid, geteuid};
+use sle_abi::privileges::{CAPABILITIES, Program};
 use std::ffi::{CString, OsStr, c_int};
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -19,7 +20,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 /// Runs the program, and returns our exit status unless this process has become the program.
-pub fn run(arguments: &Arguments) -> Result<c_int> {
+pub fn run(arguments: &Launch) -> Result<c_int> {
     let name = Path::new(&arguments.command[0]);
     let Some(program) = locate(name) else {
         say(format_args!("{}: not found in PATH; give its path, such as ./{0}", name.display()));
@@ -28,15 +29,15 @@ pub fn run(arguments: &Arguments) -> Result<c_int> {
     if !program.is_file() || access(&program, AccessFlags::X_OK).is_err() {
         return Ok(execute(&program, arguments));
     }
-    let outputs = Outputs::open(arguments)?;
-    let store = arguments.cache.as_deref().map(cache::Store::open).transpose()?.flatten();
-    let options = arguments.options();
+    let outputs = Outputs::open(&arguments.elision)?;
+    let store = arguments.elision.cache.as_deref().map(cache::Store::open).transpose()?.flatten();
+    let options = arguments.elision.options();
     let board = SharedBoard::new(&options)?;
     let plan = Plan { options, board: &board, store: store.as_ref() };
     let start = || become_program(&program, arguments, &plan);
     // An orphaned supervisor would come back to such a process as a child that it never made.
     let adopts_orphans = std::process::id() == 1 || nix::sys::prctl::get_child_subreaper().unwrap_or(false);
-    if !arguments.wants_report() && !adopts_orphans {
+    if !arguments.elision.wants_report() && !adopts_orphans {
         return Ok(start());
     }
     let ending = monitor::run(start)?;
@@ -83,34 +84,38 @@ fn gains_privileges(program: &Path) -> bool {
     let Ok(file) = program.metadata() else { return false };
     let has_capabilities = c_string(program.as_os_str()).is_some_and(|path| {
         // SAFETY: both strings end in a zero, and no buffer is given.
-        unsafe { libc::getxattr(path.as_ptr(), c"security.capability".as_ptr(), std::ptr::null_mut(), 0) >= 0 }
+        unsafe { libc::getxattr(path.as_ptr(), CAPABILITIES.as_ptr(), std::ptr::null_mut(), 0) >= 0 }
     });
-    let set_group = file.mode() & libc::S_ISGID != 0 && file.gid() != getegid().as_raw();
-    file.is_file() && (file.mode() & libc::S_ISUID != 0 || set_group || (has_capabilities && !geteuid().is_root()))
+    let program = Program { mode: file.mode(), group: file.gid(), has_capabilities };
+    file.is_file() && program.gains_privileges(geteuid().as_raw(), getegid().as_raw())
 }
 
 fn c_string(text: &OsStr) -> Option<CString> {
     CString::new(text.as_bytes()).ok()
 }
 
-/// Why the program has to run without us, if it has.
-fn obstacle(program: &Path, machine: &Machine) -> Option<&'static str> {
+/// Why nothing can be elided on this machine, if that is so.
+pub fn machine_obstacle() -> Option<&'static str> {
     const FSGSBASE: u64 = 2;
     // SAFETY: the call only reads the auxiliary vector.
     let reads_segment_bases = unsafe { libc::getauxval(libc::AT_HWCAP2) } & FSGSBASE != 0;
+    (!reads_segment_bases).then_some("elision needs Linux 5.9 or later on a processor with FSGSBASE")
+}
+
+/// Why the program has to run without us, if it has.
+fn obstacle(program: &Path, machine: &Machine) -> Option<&'static str> {
     match machine {
         Machine::X86 => Some("it is a 32-bit program, and only x86-64 ones can be translated"),
         Machine::Foreign => Some("it is not an x86-64 program"),
         _ if gains_privileges(program) => Some(
             "it is set-uid, set-gid or has file capabilities, which tracing would cancel; elide a copy without them",
         ),
-        _ if !reads_segment_bases => Some("elision needs Linux 5.9 or later on a processor with FSGSBASE"),
-        Machine::Ours => None,
+        Machine::Ours => machine_obstacle(),
     }
 }
 
 /// Replaces this process with the program, or returns an exit status.
-fn become_program(program: &Path, arguments: &Arguments, plan: &Plan) -> c_int {
+fn become_program(program: &Path, arguments: &Launch, plan: &Plan) -> c_int {
     let machine = machine_of(program);
     let shown = program.display();
     if matches!(machine, Machine::Foreign) && !emulator_is_registered() {
@@ -126,7 +131,7 @@ fn become_program(program: &Path, arguments: &Arguments, plan: &Plan) -> c_int {
 }
 
 /// Calls `execvp`, and if that returns says why and gives the exit status.
-fn execute(program: &Path, arguments: &Arguments) -> c_int {
+fn execute(program: &Path, arguments: &Launch) -> c_int {
     let words: Vec<CString> = arguments.command.iter().filter_map(|word| c_string(word)).collect();
     let Err(error) = execvp(&c_string(program.as_os_str()).unwrap_or_default(), &words);
     let cause = match error {

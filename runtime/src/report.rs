@@ -32,6 +32,7 @@ impl LockLog {
         if claimed {
             report.family.store(family as u8, Relaxed);
             report.lock.store(modules::place_of(address).0, Relaxed);
+            report.address.store(address, Relaxed);
             report.site.store(modules::place_of(site).0, Relaxed);
         }
         Self(Some((report, &report.counts[thread_number % SHARDS])))
