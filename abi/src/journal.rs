@@ -41,6 +41,9 @@ pub enum Kind {
     Listing,
     /// The place written without the lock, and the place of the instruction that read it.
     Race,
+    /// A module in a numbered address space: that number, the module's start, its end, and its start as
+    /// a [`Place`].
+    Mapped,
 }
 
 /// Something learnt about a place that would help the next run.
@@ -55,10 +58,13 @@ pub enum Lesson {
     Paused,
     /// Sections that start here work densely on a few pages.
     Dense,
+    /// A function starts here that only passes a lock call on, and keeps a frame pointer. The detail is
+    /// its length. It is worked out from symbols for a profile, and never stored.
+    Wrapper,
 }
 
 impl Lesson {
-    /// Every lesson, indexed by its discriminant.
+    /// Every lesson that is stored, indexed by its discriminant.
     pub const ALL: [Self; 4] = [Self::Trace, Self::Verdict, Self::Paused, Self::Dense];
 }
 
@@ -121,14 +127,22 @@ impl<'a> Journal<'a> {
 
     /// The words of each complete record of this kind, oldest first.
     pub fn records(self, kind: Kind) -> impl Iterator<Item = &'a [AtomicU64]> {
+        self.all().filter(move |&(found, _)| found == kind as u8).map(|(_, body)| body)
+    }
+
+    /// Whether no record is still being written.
+    pub fn is_settled(self) -> bool {
+        self.overflowed() || self.all().all(|(kind, _)| kind != 0)
+    }
+
+    fn all(self) -> impl Iterator<Item = (u8, &'a [AtomicU64])> {
         let mut rest = &self.words[..self.words.len().min(self.used.load(Ordering::Relaxed) as usize)];
-        let all = core::iter::from_fn(move || {
+        core::iter::from_fn(move || {
             let (header, after) = rest.split_first()?;
             let header = header.load(Ordering::Acquire);
             let (body, after) = after.split_at_checked((header >> 8) as usize)?;
             rest = after;
             Some((header as u8, body))
-        });
-        all.filter(move |&(found, _)| found == kind as u8).map(|(_, body)| body)
+        })
     }
 }

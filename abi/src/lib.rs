@@ -7,4 +7,5 @@ pub mod board;
 pub mod catalogue;
 pub mod journal;
 pub mod privileges;
+pub mod recording;
 pub mod setup;

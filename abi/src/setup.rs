@@ -2,6 +2,7 @@
 
 use crate::attach::{Mappings, Tenure};
 use crate::catalogue::{Allocation, FUNCTIONS, Patience, Role};
+use crate::recording::Recording;
 use core::sync::atomic::{AtomicU32, AtomicU64};
 use sle_stm::order::Order;
 
@@ -11,6 +12,10 @@ pub const SETUP_SYMBOL: &str = "SLE_SETUP";
 pub const POLICY_SYMBOL: &str = "SLE_POLICY";
 /// Where a patched function goes, with its index in [`Setup::hooks`] in `eax`.
 pub const ENTRY_SYMBOL: &str = "sle_entry";
+/// Added to that index when a watched function has returned; its result is then the first argument.
+pub const RETURNED: u32 = 1 << 16;
+/// How far before a function's `original` the code starts that also has its return watched.
+pub const WATCH_BYTES: u64 = 14;
 /// The most functions that one process can have hooked.
 pub const MOST_HOOKS: usize = 256;
 /// The room for the gates of one module.
@@ -30,6 +35,8 @@ pub enum Elide {
     Always,
     /// Nowhere: sections run from the cache under their real locks.
     Never,
+    /// Nowhere: sections are timed, and some are traced, under their real locks.
+    Profile,
 }
 
 /// The user's choices.
@@ -50,6 +57,15 @@ pub struct Options {
     pub dump: bool,
     /// Whether to put lessons in the journal.
     pub learn: bool,
+    /// For a profile, the sections in each phase: timing, silent, tracing, silent.
+    pub phases: [u32; 4],
+}
+
+impl Options {
+    /// How much of the end of the board is a [`Recording`].
+    pub const fn recording_bytes(&self) -> usize {
+        if matches!(self.elide, Elide::Profile) { size_of::<Recording>() } else { 0 }
+    }
 }
 
 /// The facts about one process that the runtime starts from.
@@ -82,13 +98,29 @@ pub struct Patch {
     pub at: u64,
     /// The end of the instructions that moved to the gate.
     pub end: u64,
-    /// The jump to the gate.
-    pub jump: [u8; JUMP_BYTES],
-    /// What was there before.
-    pub replaced: [u8; JUMP_BYTES],
+    /// How many bytes change: a jump's, and one more if it has a prefix.
+    pub length: usize,
+    /// The jump to the gate, and what was there before.
+    pub bytes: [[u8; JUMP_BYTES + 1]; 2],
 }
 
 impl Patch {
+    /// The jump to the gate.
+    pub fn jump(&self) -> &[u8] {
+        &self.bytes[0][..self.length.min(JUMP_BYTES + 1)]
+    }
+
+    /// What was there before.
+    pub fn replaced(&self) -> &[u8] {
+        &self.bytes[1][..self.length.min(JUMP_BYTES + 1)]
+    }
+
+    /// The address behind the jump's prefix, if it has one. A function whose return is watched
+    /// returns there: an unwinder takes that for a frame with nothing in it, so cancellation works.
+    pub fn landing(&self) -> Option<u64> {
+        (self.length > JUMP_BYTES).then_some(self.at + 1)
+    }
+
     /// Whether a thread that is about to run the instruction at `address` could run into the jump's bytes.
     pub fn strands(&self, address: u64) -> bool {
         self.at < address && address < self.end

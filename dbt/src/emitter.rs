@@ -157,6 +157,11 @@ impl Emitter<'_> {
         self.live.flags || self.exact_faults
     }
 
+    /// The effect of the instruction being translated that a tool could have refused, if it has one.
+    pub fn side_effect(&self) -> Option<crate::Hazard> {
+        crate::classify::side_effect(&self.current)
+    }
+
     /// Whether the instruction being translated only adds to memory, and nothing sees the outcome.
     pub fn adds_blindly(&self) -> bool {
         use iced_x86::Mnemonic::{Add, Dec, Inc, Sub};

@@ -6,6 +6,7 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use sle_abi::board::Board;
 use sle_abi::journal::{Journal, Kind};
+use sle_abi::recording::Recording;
 use sle_abi::setup::Options;
 use std::fs::File;
 use std::ops::Deref;
@@ -15,6 +16,7 @@ use std::sync::atomic::Ordering;
 pub struct SharedBoard {
     pub file: File,
     memory: MmapRaw,
+    recording_bytes: usize,
 }
 
 impl SharedBoard {
@@ -22,12 +24,12 @@ impl SharedBoard {
     pub fn size_for(options: &Options) -> usize {
         let journal = if options.dump {
             64 << 20
-        } else if options.learn {
+        } else if options.learn || options.recording_bytes() != 0 {
             4 << 20
         } else {
             256 << 10
         };
-        size_of::<Board>() + journal
+        (size_of::<Board>() + journal).next_multiple_of(align_of::<Recording>()) + options.recording_bytes()
     }
 
     /// An empty board.
@@ -41,7 +43,7 @@ impl SharedBoard {
         let make = || -> Result<Self> {
             file.set_len(Self::size_for(options) as u64)?;
             fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
-            Ok(Self { memory: MmapRaw::map_raw(&file)?, file })
+            Ok(Self { memory: MmapRaw::map_raw(&file)?, file, recording_bytes: options.recording_bytes() })
         };
         make().context("cannot make shared memory")
     }
@@ -52,7 +54,13 @@ impl SharedBoard {
 
     pub fn journal(&self) -> Journal<'_> {
         // SAFETY: the mapping has this size and lives as long as `self`.
-        unsafe { Board::journal(self.memory.as_ptr().cast(), self.size()) }
+        unsafe { Board::journal(self.memory.as_ptr().cast(), self.size() - self.recording_bytes) }
+    }
+
+    /// What a profiled run records.
+    pub fn recording(&self) -> Option<&Recording> {
+        // SAFETY: the mapping was sized for one, and lives as long as `self`.
+        (self.recording_bytes != 0).then(|| unsafe { Recording::of(self.memory.as_ptr(), self.size()) })
     }
 
     /// Copies of the journal's records of one kind. A target may have scribbled on them.

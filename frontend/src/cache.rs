@@ -4,7 +4,7 @@
 //! by a rename, and is used only if its checksum holds and nobody else could have written it.
 
 use crate::board::SharedBoard;
-use crate::report::names::Names;
+use crate::names::Names;
 use crate::say;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};

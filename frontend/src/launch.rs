@@ -12,8 +12,8 @@ use crate::{CANNOT_EXECUTE, NOT_FOUND, cache, monitor, say};
 use anyhow::Result;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access, execvp, getegid, geteuid};
-use sle_abi::privileges::{CAPABILITIES, Program};
-use std::ffi::{CString, OsStr, c_int};
+use sle_abi::privileges::{self, CAPABILITIES};
+use std::ffi::{CString, OsStr, OsString, c_int};
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -21,31 +21,51 @@ use std::path::{Path, PathBuf};
 
 /// Runs the program, and returns our exit status unless this process has become the program.
 pub fn run(arguments: &Launch) -> Result<c_int> {
-    let name = Path::new(&arguments.command[0]);
-    let Some(program) = locate(name) else {
-        say(format_args!("{}: not found in PATH; give its path, such as ./{0}", name.display()));
-        return Ok(NOT_FOUND);
+    let program = match Program::find(&arguments.command) {
+        Ok(program) => program,
+        Err(status) => return Ok(status),
     };
-    if !program.is_file() || access(&program, AccessFlags::X_OK).is_err() {
-        return Ok(execute(&program, arguments));
-    }
     let outputs = Outputs::open(&arguments.elision)?;
     let store = arguments.elision.cache.as_deref().map(cache::Store::open).transpose()?.flatten();
     let options = arguments.elision.options();
     let board = SharedBoard::new(&options)?;
     let plan = Plan { options, board: &board, store: store.as_ref() };
-    let start = || become_program(&program, arguments, &plan);
+    let start = || program.start(&plan);
     // An orphaned supervisor would come back to such a process as a child that it never made.
     let adopts_orphans = std::process::id() == 1 || nix::sys::prctl::get_child_subreaper().unwrap_or(false);
     if !arguments.elision.wants_report() && !adopts_orphans {
         return Ok(start());
     }
-    let ending = monitor::run(start)?;
+    let ending = monitor::run(start, None, || ())?;
     if let Some(store) = &store {
         store.save(&board);
     }
     outputs.write(&board, &options)?;
     Ok(ending.imitate())
+}
+
+/// A file that can be executed, and the command that names it.
+pub struct Program<'a>(PathBuf, &'a [OsString]);
+
+impl<'a> Program<'a> {
+    /// Finds the program, or says why not and gives our exit status.
+    pub fn find(command: &'a [OsString]) -> Result<Self, c_int> {
+        let name = Path::new(&command[0]);
+        let Some(path) = locate(name) else {
+            say(format_args!("{}: not found in PATH; give its path, such as ./{0}", name.display()));
+            return Err(NOT_FOUND);
+        };
+        if path.is_file() && access(&path, AccessFlags::X_OK).is_ok() {
+            Ok(Self(path, command))
+        } else {
+            Err(execute(&path, command))
+        }
+    }
+
+    /// Replaces this process with the program, or returns an exit status.
+    pub fn start(&self, plan: &Plan) -> c_int {
+        become_program(&self.0, self.1, plan)
+    }
 }
 
 /// Where `execvp` would find the program.
@@ -86,7 +106,7 @@ fn gains_privileges(program: &Path) -> bool {
         // SAFETY: both strings end in a zero, and no buffer is given.
         unsafe { libc::getxattr(path.as_ptr(), CAPABILITIES.as_ptr(), std::ptr::null_mut(), 0) >= 0 }
     });
-    let program = Program { mode: file.mode(), group: file.gid(), has_capabilities };
+    let program = privileges::Program { mode: file.mode(), group: file.gid(), has_capabilities };
     file.is_file() && program.gains_privileges(geteuid().as_raw(), getegid().as_raw())
 }
 
@@ -114,8 +134,7 @@ fn obstacle(program: &Path, machine: &Machine) -> Option<&'static str> {
     }
 }
 
-/// Replaces this process with the program, or returns an exit status.
-fn become_program(program: &Path, arguments: &Launch, plan: &Plan) -> c_int {
+fn become_program(program: &Path, command: &[OsString], plan: &Plan) -> c_int {
     let machine = machine_of(program);
     let shown = program.display();
     if matches!(machine, Machine::Foreign) && !emulator_is_registered() {
@@ -127,12 +146,12 @@ fn become_program(program: &Path, arguments: &Launch, plan: &Plan) -> c_int {
     if let Err(why) = supervised {
         say(format_args!("{shown} runs with its real locks: {why:#}"));
     }
-    execute(program, arguments)
+    execute(program, command)
 }
 
 /// Calls `execvp`, and if that returns says why and gives the exit status.
-fn execute(program: &Path, arguments: &Launch) -> c_int {
-    let words: Vec<CString> = arguments.command.iter().filter_map(|word| c_string(word)).collect();
+fn execute(program: &Path, command: &[OsString]) -> c_int {
+    let words: Vec<CString> = command.iter().filter_map(|word| c_string(word)).collect();
     let Err(error) = execvp(&c_string(program.as_os_str()).unwrap_or_default(), &words);
     let cause = match error {
         Errno::ENOENT if program.exists() => "its interpreter or dynamic loader was not found; install it",

@@ -10,6 +10,8 @@ mod cache;
 mod cli;
 mod launch;
 mod monitor;
+mod names;
+mod profile;
 mod report;
 mod supervisor;
 
@@ -57,6 +59,8 @@ extern "C" fn run() -> c_int {
     let outcome = start_logging().and_then(|()| match &command {
         cli::Command::Launch(arguments) => launch::run(arguments),
         cli::Command::Attach(arguments) => attach::command::run(arguments),
+        cli::Command::Profile(arguments) => profile::run(arguments),
+        cli::Command::Report(arguments) => profile::report(arguments),
     });
     outcome.unwrap_or_else(|error| {
         say(format_args!("{error:#}"));

@@ -5,8 +5,11 @@
 
 use anyhow::{Context, Result};
 use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, raise, signal};
+use nix::sys::time::TimeSpec;
 use nix::unistd::{ForkResult, Pid, fork};
 use std::ffi::c_int;
+use std::fmt;
+use std::time::Duration;
 
 /// How the program ended: a wait status.
 pub struct Ending(c_int);
@@ -33,8 +36,18 @@ impl Ending {
     }
 }
 
-/// Runs `start` in a child, and waits for that child.
-pub fn run(start: impl FnOnce() -> c_int) -> Result<Ending> {
+impl fmt::Display for Ending {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match (libc::WIFSIGNALED(self.0), Signal::try_from(libc::WTERMSIG(self.0))) {
+            (false, _) => write!(f, "exited with status {}", libc::WEXITSTATUS(self.0)),
+            (true, Ok(signal)) => write!(f, "killed by {signal}"),
+            (true, Err(_)) => write!(f, "killed by signal {}", libc::WTERMSIG(self.0)),
+        }
+    }
+}
+
+/// Runs `start` in a child, and waits for that child. With a `period`, calls `tick` about that often.
+pub fn run(start: impl FnOnce() -> c_int, period: Option<Duration>, mut tick: impl FnMut()) -> Result<Ending> {
     let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
     // SAFETY: no handler is installed. An ignored `SIGCHLD` would discard the child's status.
     let child_action = unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) }?;
@@ -54,7 +67,10 @@ pub fn run(start: impl FnOnce() -> c_int) -> Result<Ending> {
     }
     crate::fill_closed_streams();
     loop {
-        let info = next_signal();
+        let Some(info) = next_signal(period) else {
+            tick();
+            continue;
+        };
         // SAFETY: a signal that a process sent carries its id.
         if info.si_code <= 0 && unsafe { info.si_pid() } != child.as_raw() {
             forward(child, &info);
@@ -70,12 +86,13 @@ pub fn run(start: impl FnOnce() -> c_int) -> Result<Ending> {
     }
 }
 
-fn next_signal() -> libc::siginfo_t {
-    // SAFETY: the structure is plain numbers, and the kernel fills it in.
+fn next_signal(limit: Option<Duration>) -> Option<libc::siginfo_t> {
+    let limit = limit.map(TimeSpec::from);
+    let limit = limit.as_ref().map_or(std::ptr::null(), |limit| std::ptr::from_ref(limit.as_ref()));
+    // SAFETY: the structure is plain numbers, and the kernel fills it in. The limit may be null.
     unsafe {
         let mut info = std::mem::zeroed();
-        while libc::sigwaitinfo(SigSet::all().as_ref(), &mut info) < 0 {}
-        info
+        (libc::sigtimedwait(SigSet::all().as_ref(), &mut info, limit) > 0).then_some(info)
     }
 }
 

@@ -1,5 +1,6 @@
 //! A profile as it is saved. Times are in seconds. A *fraction* is of the time of all the threads
-//! that took a lock, each counted for as long as it lived.
+//! that took a lock, each counted from its first use of one to its last; that time is taken to be at
+//! least the length of the run.
 
 use serde::{Deserialize, Serialize};
 
@@ -51,7 +52,7 @@ pub struct Run {
 pub struct Overall {
     /// Threads that took a lock.
     pub threads: u64,
-    /// The sum of their lifetimes.
+    /// The time that fractions are of.
     pub thread_seconds: f64,
     /// The fraction spent waiting for locks. Condition waits are not part of it.
     pub wait_fraction: f64,
@@ -168,6 +169,13 @@ pub struct Figures {
     pub verdict: Verdict,
     /// Why, and what to do, in a sentence or two.
     pub advice: String,
+}
+
+impl Figures {
+    /// The time spent waiting for the lock, readers and writers together.
+    pub fn waited(&self) -> f64 {
+        self.wait.seconds + self.reader_wait.seconds
+    }
 }
 
 /// The lengths of some waits or holds. Percentiles are within about a tenth.

@@ -129,7 +129,8 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
     }
 }
 
-const fn refusal(hazard: Hazard) -> Abort {
+/// Why an attempt that meets `hazard` ends.
+pub const fn refusal(hazard: Hazard) -> Abort {
     match hazard {
         Hazard::Unsupported => Abort::UnsupportedInstruction,
         Hazard::SystemCall => Abort::SystemCall,

@@ -6,7 +6,7 @@
 use crate::start::Zeroed;
 use crate::{mappings, sys};
 use core::cell::UnsafeCell;
-use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 use linked_list_allocator::Heap;
 use linux_raw_sys::general as linux;
 use sle_dbt::{Cache, CacheAddr};
@@ -42,6 +42,8 @@ pub(crate) struct Process {
     id: AtomicU32,
     /// Held while the table of signal actions changes.
     pub changing_actions: AtomicBool,
+    /// The number of its address space in a profile, or zero.
+    pub space: AtomicU64,
 }
 
 // SAFETY: it holds atomics only.

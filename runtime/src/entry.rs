@@ -1,4 +1,4 @@
-//! Where a patched function's gate leads, and the three ways to go on from there.
+//! Where a patched function's gate leads, and the ways to go on from there.
 //!
 //! A gate is at the entry of a function, so the calling convention says what is live: the
 //! arguments, the callee-saved registers, and the floating-point control state.
@@ -6,13 +6,13 @@
 use crate::engine::{self, Engine};
 use crate::lock_kinds::{Kind, Verb};
 use crate::thread::{self, Thread};
-use crate::{hooks, passthrough, section, services, start, sys};
+use crate::{hooks, passthrough, profile, section, services, start, sys};
 use core::arch::{asm, global_asm};
 use core::mem::offset_of;
 use core::sync::atomic::{Ordering, compiler_fence};
 use linux_raw_sys::general::SIG_SETMASK;
 use sle_abi::catalogue::Role;
-use sle_abi::setup::Elide;
+use sle_abi::setup::{Elide, WATCH_BYTES};
 
 /// A call to a patched function, as the entry routine leaves it on the application's stack.
 #[repr(C)]
@@ -42,6 +42,8 @@ impl Call {
 pub enum Next {
     /// In the function that it called.
     Original,
+    /// In that function, whose gate will report its return. Only a profile's condition waits can.
+    Watched,
     /// After the call, with this result.
     Return(u64),
     /// From the checkpoint just taken, inside the runtime and with its signals put off.
@@ -92,6 +94,7 @@ unsafe extern "C" {
 extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
     let hook = hooks::get(index);
     let next = match Kind::of(hook).verb {
+        _ if start::options().elide == Elide::Profile => profile::hear(call, index),
         Verb::Acquire if !engine::has_failed() => match thread::current().or_else(thread::claim) {
             Some(thread) => {
                 // SAFETY: the state is this thread's own. If it is in use further up the stack,
@@ -100,7 +103,7 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
                     match start::options().elide {
                         _ if (*thread).context.inside.load(Ordering::Relaxed) != 0 => Next::Original,
                         Elide::Never => passthrough::acquire(thread, call, index),
-                        Elide::Auto | Elide::Always => section::acquire(&mut *thread, call, index),
+                        _ => section::acquire(&mut *thread, call, index),
                     }
                 }
             }
@@ -113,6 +116,7 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
     };
     match next {
         Next::Original => hook.original,
+        Next::Watched => hook.original - WATCH_BYTES,
         Next::Return(result) => {
             call.result = result;
             sle_return as *const () as u64
@@ -152,6 +156,7 @@ pub fn go_inside(thread: &mut Thread, call: &Call, index: u32) -> Next {
 extern "C" fn run_inside(thread: &mut Thread) {
     match (engine::made(), start::options().elide) {
         (Some(engine), Elide::Never) => passthrough::run(thread, engine),
+        (Some(engine), Elide::Profile) => profile::run(thread, engine),
         (Some(engine), _) => section::run(thread, engine),
         (None, _) => section::abandon(),
     }

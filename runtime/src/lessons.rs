@@ -5,7 +5,7 @@ use crate::engine::{self, Engine};
 use crate::locks::Lock;
 use crate::report::LockLog;
 use crate::{modules, start, sys, translation};
-use sle_abi::journal::{Hint, Kind, Lesson};
+use sle_abi::journal::{Kind, Lesson};
 use sle_dbt::{AppAddr, Origin};
 use sle_stm::abort::Abort;
 use sle_stm::blacklist::{Key, Record};
@@ -27,11 +27,7 @@ pub fn record(address: u64, lesson: Lesson, detail: u8) {
 
 /// The last run's lessons of one kind about modules that are loaded now: (address, detail).
 fn recalled(lesson: Lesson) -> impl Iterator<Item = (u64, u8)> {
-    let start = &start::setup().start;
-    let hints = core::ptr::with_exposed_provenance::<Hint>(start.hints as usize);
-    // SAFETY: the frontend wrote that many hints just behind the image, and they never change.
-    let hints = unsafe { core::slice::from_raw_parts(hints, start.hint_count as usize) };
-    let relevant = hints.iter().filter(move |hint| hint.lesson == lesson);
+    let relevant = start::hints().iter().filter(move |hint| hint.lesson == lesson);
     relevant.filter_map(|hint| Some((modules::address_in(hint.module, hint.offset.into())?, hint.detail)))
 }
 

@@ -26,6 +26,7 @@ mod locks;
 mod mappings;
 mod modules;
 mod passthrough;
+mod profile;
 mod races;
 mod replay;
 mod report;

@@ -49,6 +49,9 @@ pub struct Kind {
 }
 
 impl Kind {
+    /// That of `pthread_mutex_lock`.
+    pub const MUTEX: Self = Self::new(Verb::Acquire, Family::Mutex, false, Patience::Endless);
+
     #[inline(always)]
     pub fn of(hook: &Hook) -> &'static Self {
         &KINDS[hook.function as usize % KINDS.len()]

@@ -145,6 +145,24 @@ impl Lock {
         self.means_taken(result, Patience::Try)
     }
 
+    /// Whether [`Self::try_as_asked`] can be used.
+    #[inline(always)]
+    pub fn has_try_function(&self) -> bool {
+        self.try_function() != 0
+    }
+
+    /// What the application's call would return, unless it would have to wait.
+    #[inline(always)]
+    pub fn try_as_asked(&self) -> Option<u64> {
+        // SAFETY: the application asked for this lock.
+        let result = unsafe { hooks::call(self.try_function(), self.arguments) };
+        let busy = match self.kind.family {
+            Family::Mutex | Family::RwLock | Family::Spin => result as u32 == linux_raw_sys::errno::EBUSY,
+            _ => result as u32 == 0,
+        };
+        (!busy).then_some(result)
+    }
+
     /// Takes the real lock as the application asked, however long that takes.
     pub fn take(&self) -> u64 {
         // SAFETY: this is the application's own call.

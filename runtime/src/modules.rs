@@ -37,6 +37,8 @@ struct Module {
     listed: AtomicBool,
     /// Its number in the journal, once it has been mentioned.
     number: AtomicU16,
+    /// The address space of a profile in which the journal has its extent, or zero.
+    announced_in: AtomicU64,
     bias: AtomicUsize,
     identity: AtomicU64,
     /// Its path, as a C string that the loader keeps; zero for the program.
@@ -104,7 +106,25 @@ pub fn place_of(address: u64) -> Place {
 
 /// Has modules mentioned afresh, since there is about to be a new journal.
 pub fn forget_numbers() {
-    loaded().for_each(|module| module.number.store(0, Release));
+    for module in loaded() {
+        module.number.store(0, Release);
+        module.announced_in.store(0, Release);
+    }
+}
+
+/// Puts in the journal where each module lies in the address space with this number, once.
+pub fn announce(space: u64) {
+    for module in loaded().filter(|module| module.announced_in.load(Acquire) != space) {
+        let Range { start, end } = module.extent.get();
+        let words = [space, start as u64, end as u64, place_of(start as u64).0];
+        start::journal().inspect(|journal| journal.append(Kind::Mapped, words.into_iter()));
+        module.announced_in.store(space, Release);
+    }
+}
+
+/// Whether `address` is in the dynamic loader.
+pub fn is_loader(address: usize) -> bool {
+    module_at(start::setup().start.loader_state as usize).is_some_and(|loader| loader.extent.get().contains(&address))
 }
 
 fn path_of<'a>(module: &Module, buffer: &'a mut [u8]) -> &'a [u8] {
@@ -204,6 +224,7 @@ fn add(bias: usize, headers: &[Elf_Phdr], path: usize) -> Option<&'static Module
     module.bias.store(bias, Relaxed);
     module.path.store(path, Relaxed);
     module.number.store(0, Relaxed);
+    module.announced_in.store(0, Relaxed);
     module.listed.store(true, Relaxed);
     module.loaded.store(true, Release);
     COUNT.store(count.max(slot + 1), Release);

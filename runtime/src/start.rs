@@ -8,7 +8,8 @@ use core::sync::atomic::{AtomicBool, Ordering};
 use linux_raw_sys::auxvec::{AT_PHDR, AT_PHNUM, AT_SYSINFO_EHDR};
 use linux_raw_sys::general as linux;
 use sle_abi::board::Board;
-use sle_abi::journal::Journal;
+use sle_abi::journal::{Hint, Journal};
+use sle_abi::recording::Recording;
 use sle_abi::setup::{Elide, Options, Setup};
 use sle_stm::policy::{DIVERT, Policy, STAMP};
 
@@ -69,7 +70,25 @@ pub fn board() -> Option<&'static Board> {
 pub fn journal() -> Option<Journal<'static>> {
     let board = core::ptr::with_exposed_provenance::<Board>(SLE_SETUP.board.load(Ordering::Relaxed) as usize);
     // SAFETY: a board that is mapped at all has the size that the frontend gave.
-    (!board.is_null()).then(|| unsafe { Board::journal(board, SLE_SETUP.start.board_size as usize) })
+    (!board.is_null())
+        .then(|| unsafe { Board::journal(board, SLE_SETUP.start.board_size as usize - options().recording_bytes()) })
+}
+
+/// What a profile is recorded in. Only for [`Elide::Profile`].
+#[inline]
+pub fn recording() -> Option<&'static Recording> {
+    let board = core::ptr::with_exposed_provenance::<u8>(SLE_SETUP.board.load(Ordering::Relaxed) as usize);
+    // SAFETY: as in `journal`, and the frontend sized the board for these options.
+    (!board.is_null() && options().recording_bytes() != 0)
+        .then(|| unsafe { Recording::of(board, SLE_SETUP.start.board_size as usize) })
+}
+
+/// What the frontend knows about the program beforehand.
+#[inline]
+pub fn hints() -> &'static [Hint] {
+    let hints = core::ptr::with_exposed_provenance::<Hint>(SLE_SETUP.start.hints as usize);
+    // SAFETY: the frontend wrote that many hints just behind the image, and they never change.
+    unsafe { core::slice::from_raw_parts(hints, SLE_SETUP.start.hint_count as usize) }
 }
 
 /// Whether the byte, word and short-vector parts of AVX-512 can be used.
@@ -111,7 +130,7 @@ pub fn prepare() {
     AVX512.store(detect_avx512(), Ordering::Relaxed);
     crate::engine::watch_forks();
     match options().elide {
-        Elide::Auto => {}
+        Elide::Auto | Elide::Profile => {}
         Elide::Always => policy().fix_gates(DIVERT | STAMP),
         Elide::Never => policy().fix_gates(DIVERT),
     }

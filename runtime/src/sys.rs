@@ -58,6 +58,14 @@ pub fn effective_ids() -> (u32, u32) {
     (id(linux::__NR_geteuid), id(linux::__NR_getegid))
 }
 
+/// The thread's name, padded with zeroes.
+pub fn thread_name() -> [u64; 2] {
+    let mut name = [0; 2];
+    // SAFETY: the kernel writes sixteen bytes.
+    let _ = unsafe { call(linux::__NR_prctl, [linux_raw_sys::prctl::PR_GET_NAME as usize, output(&mut name)]) };
+    name
+}
+
 /// Sends `signal`, or with zero only looks. False if there is no such thread.
 pub fn signal_thread(process: u32, thread: u32, signal: u32) -> bool {
     harmless(linux::__NR_tgkill, [process as usize, thread as usize, signal as usize])

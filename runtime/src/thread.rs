@@ -74,6 +74,7 @@ pub struct Thread {
     pub tally: Tally,
     pub section: Section,
     pub scratch: Scratch,
+    pub profiler: crate::profile::Profiler,
     pub transaction: Transaction,
 }
 
@@ -204,6 +205,12 @@ impl Thread {
     /// The alternate signal stack for a thread whose application has none.
     pub fn signal_stack(&self) -> core::ops::Range<usize> {
         self.mapping() + SIGNAL_STACK..self.mapping() + STATE
+    }
+
+    /// The storage of the read log and of the write log, for modes that do not speculate.
+    pub fn logs(&self) -> (*mut [u64], *mut u8) {
+        let at = |offset: usize| core::ptr::with_exposed_provenance_mut::<u8>(self.mapping() + offset);
+        (core::ptr::slice_from_raw_parts_mut(at(READ_LOG).cast(), READ_LOG_BYTES / 8), at(WRITE_LOG))
     }
 
     /// The kernel's id for the thread.

@@ -36,7 +36,11 @@ pub fn get(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
 
 #[cold]
 fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
-    let tool: &dyn Tool = if start::options().elide == Elide::Never { &InPlace } else { &Barriers };
+    let tool: &dyn Tool = match start::options().elide {
+        Elide::Auto | Elide::Always => &Barriers,
+        Elide::Never => &InPlace,
+        Elide::Profile => &crate::profile::Tracer,
+    };
     for round in (0..PATIENCE).take_while(|_| !crate::engine::has_failed()) {
         match engine.cache.translate(origin, &Process, tool, |listing| report::fragment(&listing, &Process)) {
             Err(CacheFull::Busy) => sys::pause(round),

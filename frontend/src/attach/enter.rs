@@ -221,7 +221,7 @@ pub fn revive(paused: &mut Paused, resident: Resident, options: &Options, tenure
     let stub = Stub::find(paused, &paused.maps()?)?;
     // The lock calls' own first instructions are back, and a thread may be among them.
     let mut hooks = resident.hooks(&paused.memory)?;
-    hooks.retain(|hook| has_bytes(&paused.memory, hook, hook.patch.replaced));
+    hooks.retain(|hook| has_bytes(&paused.memory, hook, hook.patch.replaced()));
     let first_stack = target::first_stack(paused.threads[0].id)?;
     let overwritten = |rip: u64| hooks.iter().any(|hook| hook.patch.strands(rip));
     for thread in &paused.threads {

@@ -12,12 +12,13 @@ use super::{NotNow, target};
 use crate::supervisor::tracee::{Address, Memory};
 use anyhow::{Result, bail};
 use sle_abi::attach::{Errand, FRAME_MARK, Tenure, stage};
+use sle_abi::catalogue::Role;
 use sle_abi::setup::Hook;
 use std::ops::Range;
 
 fn unpatch<'a>(memory: &Memory, hooks: impl IntoIterator<Item = &'a Hook>) -> Result<()> {
-    let mut patched = hooks.into_iter().filter(|hook| has_bytes(memory, hook, hook.patch.jump));
-    patched.try_for_each(|hook| memory.write(Address(hook.patch.at), &hook.patch.replaced))
+    let mut patched = hooks.into_iter().filter(|hook| has_bytes(memory, hook, hook.patch.jump()));
+    patched.try_for_each(|hook| memory.write(Address(hook.patch.at), hook.patch.replaced()))
 }
 
 /// Our memory in the process, sorted.
@@ -26,6 +27,8 @@ struct Ours(Vec<Range<u64>>);
 impl Ours {
     fn read(resident: Resident, memory: &Memory) -> Result<Self> {
         let mut mappings = resident.mappings(memory)?;
+        let landings = resident.hooks(memory)?.into_iter().filter_map(|hook| hook.patch.landing());
+        mappings.extend(landings.map(|landing| landing..landing + 1));
         mappings.sort_by_key(|mapping| mapping.start);
         Ok(Self(mappings))
     }
@@ -49,7 +52,7 @@ impl Ours {
 /// Removes the runtime, or fails with [`NotNow`] and leaves it inert.
 pub fn remove(paused: &mut Paused, resident: Resident) -> Result<()> {
     let hooks = resident.hooks(&paused.memory)?;
-    unpatch(&paused.memory, hooks.iter().filter(|hook| acquires(hook)))?;
+    unpatch(&paused.memory, hooks.iter().filter(|hook| acquires(hook) || matches!(hook.role(), Role::Allocate(_))))?;
     let first_stack = target::first_stack(paused.threads[0].id)?;
     // A nudged thread may map more, so the list is read again each time.
     let busy = paused.settle(|memory| {
@@ -72,6 +75,28 @@ pub fn remove(paused: &mut Paused, resident: Resident) -> Result<()> {
     stub.system_call(paused, libc::SYS_munmap, [image.start, image.end - image.start, 0, 0, 0, 0]).map(drop)
 }
 
+/// Sends calls that would return to a landing to a bare `ret` instead. The one in `__errno_location`
+/// serves, since an unwinder finds an empty frame there too.
+fn unwatch(paused: &Paused, hooks: &[Hook], first_stack: u64) -> Result<()> {
+    const ADD_THREAD_POINTER_AND_RETURN: &[u8] = b"\x64\x48\x03\x04\x25\0\0\0\0\xc3";
+    let landings: Vec<u64> = hooks.iter().filter_map(|hook| hook.patch.landing()).collect();
+    let Some(first) = landings.first() else { return Ok(()) };
+    let maps = paused.maps()?;
+    let (start, end) = maps.iter().map(|map| map.address).find(|&(_, end)| *first < end).unwrap_or_default();
+    let found = memchr::memmem::find(
+        &paused.memory.read(Address(start), (end - start) as usize)?,
+        ADD_THREAD_POINTER_AND_RETURN,
+    );
+    let bare_return = found.map(|offset| start + (offset + ADD_THREAD_POINTER_AND_RETURN.len() - 1) as u64);
+    for thread in &paused.threads {
+        for (address, _) in Stack::of(thread, first_stack).words().filter(|(_, word)| landings.contains(word)) {
+            let waiting = || NotNow(format!("thread {} is waiting on a condition", thread.id));
+            paused.memory.write_values(Address(address), &[bare_return.ok_or_else(waiting)?])?;
+        }
+    }
+    Ok(())
+}
+
 /// Ends every way in which the process could reach our memory.
 fn disentangle(paused: &mut Paused, resident: Resident, stub: Stub, first_stack: u64) -> Result<()> {
     let ours = Ours::read(resident, &paused.memory)?;
@@ -88,6 +113,7 @@ fn disentangle(paused: &mut Paused, resident: Resident, stub: Stub, first_stack:
             paused.memory.write_values(frame.alternate_field(), &[0, libc::SS_DISABLE as u64, 0])?;
         }
     }
+    unwatch(paused, &resident.hooks(&paused.memory)?, first_stack)?;
     resident.run(paused, stub, None, Errand::LeaveProcess, [0; 3])?;
     unpatch(&paused.memory, &resident.hooks(&paused.memory)?)?;
     for thread in paused.threads.iter_mut().filter(|thread| ours.contains(thread.registers.gs_base)) {

@@ -209,8 +209,9 @@ impl Session {
                     return Ok(revived);
                 }
                 let survey = &Survey::of(process, &memory, &options)?;
-                let hints = hints
-                    .get_or_insert_with(|| plan.store.map(|store| store.load(survey.identity)).unwrap_or_default());
+                let hints = hints.get_or_insert_with(|| {
+                    supervisor::install::hints(&options, plan.store, &survey.file, survey.identity)
+                });
                 let entry = Entry { survey, options, hints, tenure };
                 pause::during(process, |paused| {
                     anyhow::ensure!(!memory.is_gone(), "it has replaced its program");
@@ -235,7 +236,7 @@ impl Session {
     }
 
     /// What the runtime reports. It stays readable after [`Self::end`].
-    pub fn board(&self) -> &SharedBoard {
+    pub fn board(&self) -> &Arc<SharedBoard> {
         &self.board
     }
 

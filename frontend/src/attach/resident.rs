@@ -11,7 +11,7 @@ use procfs::process::{MMPermissions, MemoryMap};
 use sle_abi::attach::{Errand, MOST_MAPPINGS, Span, Tenure};
 use sle_abi::catalogue::{FUNCTIONS, Role};
 use sle_abi::journal::Hint;
-use sle_abi::setup::{Hook, JUMP_BYTES, MOST_HOOKS, Setup};
+use sle_abi::setup::{Hook, MOST_HOOKS, Setup};
 use std::mem::offset_of;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -22,8 +22,8 @@ pub fn acquires(hook: &Hook) -> bool {
 
 /// Whether these bytes are where the hook's patch goes. The loader unmaps a library a moment before
 /// it says so, and then they may be neither the old ones nor the new.
-pub fn has_bytes(memory: &Memory, hook: &Hook, bytes: [u8; JUMP_BYTES]) -> bool {
-    memory.read(Address(hook.patch.at), JUMP_BYTES).is_ok_and(|found| found == bytes)
+pub fn has_bytes(memory: &Memory, hook: &Hook, bytes: &[u8]) -> bool {
+    memory.read(Address(hook.patch.at), bytes.len()).is_ok_and(|found| found == bytes)
 }
 
 /// Its base address.
@@ -86,7 +86,7 @@ impl Resident {
 
     /// Whether no lock call is patched.
     pub fn is_inert(self, memory: &Memory) -> Result<bool> {
-        Ok(!self.hooks(memory)?.iter().any(|hook| acquires(hook) && has_bytes(memory, hook, hook.patch.jump)))
+        Ok(!self.hooks(memory)?.iter().any(|hook| acquires(hook) && has_bytes(memory, hook, hook.patch.jump())))
     }
 
     /// The image, with the hints behind it.

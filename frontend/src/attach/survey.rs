@@ -20,6 +20,8 @@ pub struct Survey {
     /// The modules that have functions to hook.
     pub hooked: Vec<(Module, Vec<Hookable>)>,
     pub program: Address,
+    /// The program's file.
+    pub file: File,
     pub identity: u64,
     pub marked_ranges: Option<Address>,
     pub loader_state: Option<Address>,
@@ -66,7 +68,7 @@ fn ensure_pristine(memory: &Memory, module: &Module, functions: &[Hookable]) -> 
     const JUMP: u8 = 0xe9;
     let file = Loaded::at(memory, module.start)?;
     for (found, displaced) in functions.iter().filter_map(|(found, displaced)| Some((found, displaced.as_ref()?))) {
-        let [opcode, distance @ ..] = displaced.replaced;
+        let [opcode, distance @ ..]: [u8; JUMP_BYTES] = displaced.replaced[..JUMP_BYTES].try_into()?;
         let destination =
             (displaced.extent.start + JUMP_BYTES).0.wrapping_add_signed(i32::from_le_bytes(distance).into());
         ensure!(
@@ -101,6 +103,7 @@ impl Survey {
         let mut survey = Self {
             hooked: Vec::new(),
             program: start,
+            file,
             identity: program.contents.identity,
             marked_ranges: program.contents.marked_ranges.map(|table| program.address(table)),
             loader_state,

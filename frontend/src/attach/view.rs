@@ -4,7 +4,7 @@
 
 use super::target;
 use crate::board::SharedBoard;
-use crate::report::names::Names;
+use crate::names::Names;
 use crate::report::ticks;
 use nix::unistd::Pid;
 use sle_abi::board::{Counts, LockReport};

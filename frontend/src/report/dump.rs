@@ -1,7 +1,7 @@
 //! `--dump`: each fragment's original instructions beside their translations.
 
-use super::names::Names;
 use crate::board::SharedBoard;
+use crate::names::Names;
 use iced_x86::{Code, Decoder, DecoderOptions, Formatter, Instruction, IntelFormatter};
 use sle_abi::journal::{Kind, Place, unpacked};
 use std::io::{Result, Write};

@@ -1,14 +1,13 @@
 //! What is said once the program has ended, from what it left on the board.
 
 mod dump;
-pub mod names;
 mod stats;
 
 use crate::board::SharedBoard;
 use crate::cli::Elision;
+use crate::names::Names;
 use crate::say;
 use anyhow::{Context, Result};
-use names::Names;
 use sle_abi::journal::{Kind, Place};
 use sle_abi::setup::Options;
 use std::collections::BTreeSet;
@@ -19,10 +18,10 @@ use std::time::Instant;
 
 /// A file that was opened before the run, so that a bad path costs no run. Its old contents stay
 /// until there are new ones.
-struct Output(PathBuf, File);
+pub struct Output(PathBuf, File);
 
 impl Output {
-    fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path) -> Result<Self> {
         let file = File::options().append(true).create(true).open(path);
         Ok(Self(
             path.to_owned(),
@@ -32,7 +31,7 @@ impl Output {
         ))
     }
 
-    fn fill(self, write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
+    pub fn fill(self, write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
         // A pipe or a terminal has nothing to cut, and a standard stream has the program's output.
         if !self.0.starts_with("/dev") {
             let _ = self.1.set_len(0);

@@ -1,7 +1,7 @@
 //! `--stats` and `--stats-json`: what became of the sections, and why, lock by lock.
 
-use super::names::Names;
 use crate::board::SharedBoard;
+use crate::names::Names;
 use serde::Serialize;
 use sle_abi::board::{Counts, LockReport};
 use sle_abi::catalogue::Family;

@@ -13,11 +13,14 @@ use iced_x86::{
     Instruction, InstructionBlock, MemoryOperand, Mnemonic, Register,
 };
 use sle_abi::board::{Board, Counter, SHARDS};
-use sle_abi::catalogue::{Family, Patience, Peek, Role};
-use sle_abi::setup::{JUMP_BYTES, Patch, Setup};
+use sle_abi::catalogue::{Allocation, Family, Patience, Peek, Role};
+use sle_abi::setup::{JUMP_BYTES, Patch, RETURNED, Setup, WATCH_BYTES};
 use sle_stm::policy::{DIVERT, Policy, STAMP, STRIPE_BITS, STRIPE_FACTOR};
 use std::mem::offset_of;
 use std::ops::Range;
+
+/// A bare REX prefix, which changes nothing about a jump.
+const IGNORED_PREFIX: u8 = 0x40;
 
 /// The parts of the runtime that gates use.
 #[derive(Clone, Copy)]
@@ -27,6 +30,8 @@ pub struct Runtime {
     pub entry: Address,
     /// Whether real unlocks are counted.
     pub count: bool,
+    /// Whether the runtime hears of every release, condition wait and allocation.
+    pub profile: bool,
 }
 
 /// One function's gate.
@@ -43,7 +48,7 @@ pub struct Gate {
 pub struct Displaced {
     /// The jump goes at the start of this.
     pub extent: Range<Address>,
-    pub replaced: [u8; JUMP_BYTES],
+    pub replaced: Vec<u8>,
     instructions: Vec<Instruction>,
 }
 
@@ -52,9 +57,15 @@ impl Runtime {
     pub fn patches(&self, role: Role) -> bool {
         match role {
             Role::Acquire { .. } | Role::Serve(_) => true,
+            Role::Release(_) if self.profile => true,
             Role::Release(family) | Role::Wait(family) => family.is_stamped() || self.count,
-            Role::Allocate(_) => false,
+            Role::Allocate(kind) => self.profile && !matches!(kind, Allocation::Free | Allocation::UsableSize),
         }
+    }
+
+    /// How many bytes the patch of a function with this role takes. See [`Patch::landing`].
+    pub fn patch_length(&self, role: Role) -> usize {
+        JUMP_BYTES + usize::from(self.profile && matches!(role, Role::Wait(_)))
     }
 
     /// A gate at `at` for hook number `index`.
@@ -68,6 +79,8 @@ impl Runtime {
         }
         let mut asm = VecAssembler::<X64Relocation>::new(at.0 as usize);
         match role {
+            Role::Wait(_) if self.profile => watch_return(&mut asm, index, patch_at + 1),
+            _ if self.profile => dynasm!(asm; .arch x64; jmp ->runtime),
             Role::Acquire { family, patience, .. } if family.peek().is_some() => {
                 self.test_acquisition(&mut asm, family, patience)
             }
@@ -86,6 +99,7 @@ impl Runtime {
         dynasm!(asm; .arch x64
             ; ->runtime:
             ; mov eax, index as i32
+            ; ->enter:
             ; mov r11, QWORD self.entry.0 as i64
             ; jmp r11
             ; ->stamp:
@@ -94,13 +108,11 @@ impl Runtime {
             ; jmp ->original
             ; .align 64
         );
-        let jump = relocated(Vec::new(), at, patch_at, BlockEncoderOptions::DONT_FIX_BRANCHES)?.code_buffer;
-        let patch = Patch {
-            at: patch_at.0,
-            end: function.extent.end.0,
-            jump: jump.as_slice().try_into()?,
-            replaced: function.replaced,
-        };
+        let length = function.replaced.len();
+        let mut patch = Patch { at: patch_at.0, end: function.extent.end.0, length, bytes: [[IGNORED_PREFIX; _]; 2] };
+        let jump = relocated(Vec::new(), at, patch_at + (length - JUMP_BYTES), BlockEncoderOptions::DONT_FIX_BRANCHES)?;
+        patch.bytes[0][length - JUMP_BYTES..length].copy_from_slice(&jump.code_buffer);
+        patch.bytes[1][..length].copy_from_slice(&function.replaced);
         Ok(Gate { code: asm.finalize()?, original, patch, moved })
     }
 
@@ -160,6 +172,24 @@ impl Runtime {
     }
 }
 
+/// The start of the gate of a function whose return the runtime hears of. The runtime goes on at the
+/// pushes, which make the function return to `landing` and so to here. Two keep the stack aligned,
+/// and the second tells a return from a call.
+fn watch_return(asm: &mut VecAssembler<X64Relocation>, index: usize, landing: Address) {
+    dynasm!(asm; .arch x64
+        ; mov r11, QWORD landing.0 as i64
+        ; cmp [rsp], r11
+        ; jne ->runtime
+        ; add rsp, 8
+        ; mov rdi, rax
+        ; mov eax, (index as u32 | RETURNED) as i32
+        ; jmp ->enter
+    );
+    let start = asm.offset().0;
+    dynasm!(asm; .arch x64; mov r11, QWORD landing.0 as i64; push r11; push r11);
+    assert_eq!(asm.offset().0 - start, WATCH_BYTES as usize);
+}
+
 /// Pushes a return address, so that a displaced call returns to the function and not to the gate.
 fn push_address(address: u64) -> Result<[Instruction; 2], IcedError> {
     let high_half = MemoryOperand::with_base_displ(Register::RSP, 4);
@@ -182,12 +212,12 @@ fn relocated(
 
 /// Where the jump goes, and the instructions that move to the gate: those that the jump overwrites,
 /// or the whole function if it branches back among them. `body` is its bytes and any padding.
-pub fn displace(entry: Address, body: &[u8], size: usize) -> Result<Displaced> {
+pub fn displace(entry: Address, body: &[u8], size: usize, patch_length: usize) -> Result<Displaced> {
     let instructions: Vec<Instruction> =
         Decoder::with_ip(64, body, entry.0, DecoderOptions::NONE).into_iter().collect();
     let start =
         instructions.first().filter(|first| first.code() == Code::Endbr64).map_or(entry.0, Instruction::next_ip);
-    let (end, function_end) = (start + JUMP_BYTES as u64, entry.0 + size as u64);
+    let (end, function_end) = (start + patch_length as u64, entry.0 + size as u64);
     let displaced: Vec<Instruction> =
         instructions.iter().filter(|instruction| (start..end).contains(&instruction.ip())).copied().collect();
     ensure!(displaced.last().is_some_and(|last| last.next_ip() >= end), "it is too short to patch");
@@ -207,7 +237,7 @@ pub fn displace(entry: Address, body: &[u8], size: usize) -> Result<Displaced> {
     ensure!(!displaced.iter().any(indirect), "it has an indirect branch where it would have to be moved");
     Ok(Displaced {
         extent: Address(start)..Address(displaced.last().context("it is empty")?.next_ip()),
-        replaced: body[(start - entry.0) as usize..][..JUMP_BYTES].try_into()?,
+        replaced: body[(start - entry.0) as usize..][..patch_length].to_vec(),
         instructions: displaced,
     })
 }

@@ -7,11 +7,13 @@ use super::gates::{self, Displaced, Runtime};
 use super::image::Image;
 use super::symbols::{self, Contents, Found};
 use super::tracee::{Address, Memory, Stopped};
+use crate::cache::Store;
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::Pid;
 use procfs::process::{MMapPath, MemoryMap, Process};
 use sle_abi::catalogue::{Allocation, FUNCTIONS, Library, Role};
-use sle_abi::setup::{GATE_BYTES, Hook, MOST_HOOKS, Options, Patch, Setup, Start, relatives};
+use sle_abi::journal::Hint;
+use sle_abi::setup::{Elide, GATE_BYTES, Hook, MOST_HOOKS, Options, Patch, Setup, Start, relatives};
 use std::fs::File;
 use std::mem::offset_of;
 use std::os::fd::AsRawFd;
@@ -62,7 +64,13 @@ impl Module {
 
 pub fn runtime_at(base: Address, options: &Options) -> Runtime {
     let image = Image::get();
-    Runtime { setup: base + image.setup, policy: base + image.policy, entry: base + image.entry, count: options.count }
+    Runtime {
+        setup: base + image.setup,
+        policy: base + image.policy,
+        entry: base + image.entry,
+        count: options.count,
+        profile: options.elide == Elide::Profile,
+    }
 }
 
 /// Prepares a program that is stopped at its first instruction.
@@ -77,8 +85,8 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
             .context("its entry point is not in a file")
     };
     let entry = Process::new(process.as_raw())?.auxv()?.get(&libc::AT_ENTRY).copied().unwrap_or(0);
-    let program =
-        Module::new(&File::open(format!("/proc/{process}/exe")).context("cannot read it")?, first_mapping_of(entry)?)?;
+    let file = File::open(format!("/proc/{process}/exe")).context("cannot read it")?;
+    let program = Module::new(&file, first_mapping_of(entry)?)?;
     let interpreter = program
         .contents
         .has_interpreter
@@ -88,7 +96,7 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
     let loader_state = loader.contents.loader_state.map(|state| loader.address(state));
     ensure!(loader_state.is_some() || (interpreter.is_none() && program.has_locks()), NO_LOCKS);
 
-    let hints = plan.store.map(|store| store.load(program.contents.identity)).unwrap_or_default();
+    let hints = hints(&plan.options, plan.store, &file, program.contents.identity);
     let base = place_image(
         |number, arguments| stopped.system_call(&memory, number, arguments),
         &memory,
@@ -121,6 +129,14 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
     stopped.registers.rip = (base + image.start).0;
     tracing::debug!(%process, program = %stopped.program().display(), "runtime placed at {:#x}", base.0);
     modules.into_iter().try_for_each(|(module, gates)| hook(&memory, &runtime, module, gates))
+}
+
+/// What the runtime should know beforehand about the program in `file`, which has this identity.
+pub fn hints(options: &Options, store: Option<&Store>, file: &File, identity: u64) -> Vec<Hint> {
+    match options.elide {
+        Elide::Profile => super::wrappers::find(file, identity).unwrap_or_default(),
+        _ => store.map(|store| store.load(identity)).unwrap_or_default(),
+    }
 }
 
 /// Maps and fills the image, with `extra` writable bytes behind it.
@@ -180,8 +196,10 @@ pub fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<V
             continue;
         }
         let (entry, size) = (module.address(found.address), found.size as usize);
-        match gates::displace(entry, &memory.read(entry, size + PADDING)?, size) {
+        match gates::displace(entry, &memory.read(entry, size + PADDING)?, size, runtime.patch_length(found.role())) {
             Ok(displaced) => usable.push((found, Some(displaced))),
+            // An allocator is patched only so that its blocks can be named.
+            Err(_) if matches!(found.role(), Role::Allocate(_)) => usable.push((found, None)),
             Err(why) => {
                 tracing::warn!("cannot hook {}: {why:#}", FUNCTIONS[found.function].names[0]);
                 broken.push(found);
@@ -214,7 +232,7 @@ fn hook(memory: &Memory, runtime: &Runtime, module: &Module, gates: Address) -> 
 pub fn patch<'a>(memory: &Memory, hooks: impl IntoIterator<Item = &'a Hook>) -> Result<()> {
     let mut patched: Vec<&Hook> = hooks.into_iter().filter(|hook| hook.patch.at != 0).collect();
     patched.sort_by_key(|hook| matches!(hook.role(), Role::Acquire { .. }));
-    patched.iter().try_for_each(|hook| memory.write(Address(hook.patch.at), &hook.patch.jump))
+    patched.iter().try_for_each(|hook| memory.write(Address(hook.patch.at), hook.patch.jump()))
 }
 
 /// Where instructions were, and where their copies in the gates are.

@@ -9,6 +9,7 @@ pub mod image;
 pub mod install;
 pub mod symbols;
 pub mod tracee;
+mod wrappers;
 
 pub use symbols::identity_of;
 

@@ -69,7 +69,7 @@ pub struct Definition {
 /// The definitions of every symbol that we know by name.
 pub type Definitions = HashMap<&'static [u8], Vec<Definition>>;
 
-fn map(file: &File) -> Result<Mmap> {
+pub fn map(file: &File) -> Result<Mmap> {
     // SAFETY: a file that is being executed is not normally rewritten, and we only read it.
     Ok(unsafe { Mmap::map(file) }?)
 }

@@ -11,4 +11,4 @@ pub mod perfetto;
 pub mod pprof;
 mod table;
 pub mod terminal;
-mod units;
+pub(crate) mod units;
