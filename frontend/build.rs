@@ -22,7 +22,7 @@ fn main() {
     ]);
     cargo.args(["--target", TARGET, "--target-dir"]).arg(&out);
     cargo.args(["--", "-Clink-args=-nostartfiles -nostdlib -static-pie -Wl,-e,_start_runtime"]);
-    cargo.arg("-Clink-args=-Wl,-u,SLE_SETUP,-u,SLE_POLICY,-u,sle_entry,-u,sle_errand,-z,norelro");
+    cargo.arg("-Clink-args=-Wl,-u,SLE_SETUP,-u,SLE_POLICY,-u,sle_entry,-u,sle_express,-u,sle_errand,-z,norelro");
     // The image must stay baseline x86-64 whatever the frontend is built for: it saves only the
     // vector registers that such code can touch. Tables of jumps are predicted worse than tests.
     cargo.env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=x86-64\x1f-Ctarget-feature=+crt-static\x1f-Cjump-tables=no");

@@ -12,6 +12,8 @@ pub const SETUP_SYMBOL: &str = "SLE_SETUP";
 pub const POLICY_SYMBOL: &str = "SLE_POLICY";
 /// Where a patched function goes, with its index in [`Setup::hooks`] in `eax`.
 pub const ENTRY_SYMBOL: &str = "sle_entry";
+/// Where a profile sends calls that wait for a lock as long as it takes, likewise.
+pub const EXPRESS_SYMBOL: &str = "sle_express";
 /// Added to that index when a watched function has returned; its result is then the first argument.
 pub const RETURNED: u32 = 1 << 16;
 /// How far before a function's `original` the code starts that also has its return watched.

@@ -44,6 +44,8 @@ pub(crate) struct Process {
     pub changing_actions: AtomicBool,
     /// The number of its address space in a profile, or zero.
     pub space: AtomicU64,
+    /// The addresses of the profile's passes that are in force.
+    pub passes: [AtomicUsize; crate::profile::PASSES],
 }
 
 // SAFETY: it holds atomics only.

@@ -68,7 +68,7 @@ fn adopt(headers: usize, count: usize, vdso: usize) {
 fn make_board() -> Option<usize> {
     let flags = (linux::MFD_CLOEXEC | linux::MFD_ALLOW_SEALING) as usize;
     modules::forget_numbers();
-    engine::PROCESS.space.store(0, core::sync::atomic::Ordering::Relaxed);
+    crate::profile::forget_recording();
     // SAFETY: the name ends in a zero, and the descriptor is new.
     unsafe {
         start::map_board(sys::call(linux::__NR_memfd_create, [c"sle-run".as_ptr().expose_provenance(), flags]).ok()?)

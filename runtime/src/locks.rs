@@ -19,7 +19,8 @@ const WAIT_ROUNDS: u32 = 400;
 pub struct Lock {
     pub address: u64,
     pub kind: &'static Kind,
-    hook: u32,
+    /// The index of the function that was called.
+    pub hook: u32,
     arguments: [u64; 3],
 }
 
@@ -124,7 +125,9 @@ impl Lock {
             && load((deadline as usize).wrapping_add(8)).is_ok_and(|nanoseconds| nanoseconds < 1_000_000_000)
     }
 
-    fn try_function(&self) -> u64 {
+    /// The function that takes the lock if it is free, or zero.
+    #[inline(always)]
+    pub fn try_function(&self) -> u64 {
         self.hook().relatives[1 + usize::from(self.kind.shared)]
     }
 
@@ -145,13 +148,7 @@ impl Lock {
         self.means_taken(result, Patience::Try)
     }
 
-    /// Whether [`Self::try_as_asked`] can be used.
-    #[inline(always)]
-    pub fn has_try_function(&self) -> bool {
-        self.try_function() != 0
-    }
-
-    /// What the application's call would return, unless it would have to wait.
+    /// What the application's call would return, unless it would have to wait. It needs a try function.
     #[inline(always)]
     pub fn try_as_asked(&self) -> Option<u64> {
         // SAFETY: the application asked for this lock.

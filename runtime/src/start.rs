@@ -43,7 +43,7 @@ impl<T> core::ops::Deref for Zeroed<T> {
 static SLE_SETUP: Zeroed<Setup> = unsafe { Zeroed::new() };
 #[unsafe(no_mangle)]
 // SAFETY: its documentation says so.
-static SLE_POLICY: Zeroed<Policy> = unsafe { Zeroed::new() };
+pub(crate) static SLE_POLICY: Zeroed<Policy> = unsafe { Zeroed::new() };
 static AVX512: AtomicBool = AtomicBool::new(false);
 
 #[inline]

@@ -23,4 +23,4 @@ pub mod transaction;
 mod write_index;
 pub mod writes;
 
-pub use sync::scatter;
+pub use sync::{SCATTER_FACTOR, scatter};

@@ -204,6 +204,11 @@ impl Policy {
         self.gates.iter().for_each(|gate| gate.store(bits, Ordering::SeqCst));
     }
 
+    /// The gate byte for `key`, for modes that do not consult the policy and have their own use for it.
+    pub fn gate_of(&self, key: u64) -> &AtomicU8 {
+        &self.gates[stripe_of(key)]
+    }
+
     /// Whether real holders of `lock` advance its stamp. It stays so while [`Self::epoch`] stands.
     pub fn is_stamped(&self, lock: u64) -> bool {
         self.gates[stripe_of(lock)].load(Ordering::Acquire) & STAMP != 0

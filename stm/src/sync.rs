@@ -10,7 +10,10 @@ pub use loom::sync::atomic::{AtomicU64, Ordering, fence};
 #[repr(C, align(64))]
 pub struct Line<T>(pub T);
 
+/// What [`scatter`] multiplies by.
+pub const SCATTER_FACTOR: u64 = 0x9e37_79b9_7f4a_7c15;
+
 /// The top `bits` bits of a multiplicative hash.
 pub const fn scatter(key: u64, bits: u32) -> usize {
-    (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as usize
+    (key.wrapping_mul(SCATTER_FACTOR) >> (64 - bits)) as usize
 }

@@ -22,6 +22,8 @@ pub const RECORDERS: usize = 4096;
 pub const LANES: usize = 128;
 /// How many of the sections that it waited behind a tally tells apart.
 pub const HOLDERS: usize = 8;
+/// How many hashes of locks there are.
+pub const SEATS: usize = 1024;
 /// The most distinct words in one trace.
 pub const MOST_WORDS: usize = 12288;
 
@@ -76,13 +78,21 @@ pub mod flag {
     pub const UNSUITABLE: u64 = 4;
     /// The lock was counted with others until it became contended.
     pub const LATE: u64 = 8;
+    /// The site is in the dynamic loader, which every program's first thread passes at its start and end.
+    pub const LOADER: u64 = 16;
 }
 
 /// One thread's use of one lock from one call site.
 #[repr(C, align(64))]
 pub struct Tally {
-    /// Calls that got the lock.
-    pub acquisitions: Gauge,
+    /// Calls that got the lock and had their holds timed, and those that got it and did not.
+    pub timed: Gauge,
+    /// See [`Self::timed`].
+    pub untimed: Gauge,
+    /// How many of the untimed holds the timeline has been given an estimate of.
+    pub untimed_reported: Gauge,
+    /// How many timed holds in a row have been short.
+    pub calm: Gauge,
     /// Traces begun.
     pub traces: Gauge,
     /// The call's return address, as a [`crate::journal::Place`].
@@ -109,6 +119,13 @@ pub struct Tally {
     pub holders: [[Gauge; 2]; HOLDERS],
     /// By [`Doing`].
     pub timings: [Timings; 3],
+}
+
+impl Tally {
+    /// Calls that got the lock.
+    pub fn acquisitions(&self) -> u64 {
+        self.timed.get().saturating_add(self.untimed.get())
+    }
 }
 
 /// A succession of threads: when one ends, a new one takes its recorder over.
@@ -182,7 +199,7 @@ pub struct Recording {
     /// By a hash of a site: how many locks it has named, and how many traces it has been granted.
     pub quotas: [[AtomicU32; 2]; 4096],
     /// By a hash of the lock.
-    pub seats: [(Seat, Queue); 1024],
+    pub seats: [(Seat, Queue); SEATS],
     /// See [`Recorder`].
     pub recorders: [Recorder; RECORDERS],
     /// See [`Tally`].

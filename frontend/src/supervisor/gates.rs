@@ -28,6 +28,7 @@ pub struct Runtime {
     pub setup: Address,
     pub policy: Address,
     pub entry: Address,
+    pub express: Address,
     /// Whether real unlocks are counted.
     pub count: bool,
     /// Whether the runtime hears of every release, condition wait and allocation.
@@ -80,6 +81,14 @@ impl Runtime {
         let mut asm = VecAssembler::<X64Relocation>::new(at.0 as usize);
         match role {
             Role::Wait(_) if self.profile => watch_return(&mut asm, index, patch_at + 1),
+            Role::Acquire {
+                family: Family::Mutex | Family::RwLock | Family::Spin,
+                patience: Patience::Endless,
+                ..
+            } if self.profile => {
+                dynasm!(asm; .arch x64; mov eax, index as i32; mov r11, QWORD self.express.0 as i64; jmp r11)
+            }
+            Role::Release(_) if self.profile => self.test_timed_holds(&mut asm),
             _ if self.profile => dynasm!(asm; .arch x64; jmp ->runtime),
             Role::Acquire { family, patience, .. } if family.peek().is_some() => {
                 self.test_acquisition(&mut asm, family, patience)
@@ -142,6 +151,16 @@ impl Runtime {
             }
             dynasm!(asm; .arch x64; jnz ->runtime);
         }
+    }
+
+    /// In a profile, goes to the runtime if this thread may be timing a hold.
+    fn test_timed_holds(&self, asm: &mut VecAssembler<X64Relocation>) {
+        dynasm!(asm; .arch x64; fs mov rax, [0]);
+        self.find_stripe(asm, Rq::RAX);
+        dynasm!(asm; .arch x64
+            ; cmp BYTE [r11 + rax + Policy::GATES as i32], 0
+            ; jne ->runtime
+        );
     }
 
     /// Advances the lock's stamp if it is being elided, and counts the section.

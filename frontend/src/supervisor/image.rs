@@ -5,7 +5,7 @@ use anyhow::{Context, Result, ensure};
 use object::read::elf::{ElfFile64, ProgramHeader};
 use object::{LittleEndian, Object, ObjectSymbol, RelocationFlags, elf};
 use sle_abi::attach::ERRAND_SYMBOL;
-use sle_abi::setup::{ENTRY_SYMBOL, POLICY_SYMBOL, SETUP_SYMBOL};
+use sle_abi::setup::{ENTRY_SYMBOL, EXPRESS_SYMBOL, POLICY_SYMBOL, SETUP_SYMBOL};
 use std::sync::OnceLock;
 
 #[repr(C, align(8))]
@@ -31,6 +31,7 @@ pub struct Image {
     pub policy: usize,
     pub entry: usize,
     pub errand: usize,
+    pub express: usize,
     /// Words that hold an address in the image: (where, of what).
     pointers: Vec<(usize, usize)>,
 }
@@ -81,6 +82,7 @@ impl Image {
             policy,
             entry,
             errand: symbol(ERRAND_SYMBOL)?,
+            express: symbol(EXPRESS_SYMBOL)?,
             pointers,
         })
     }

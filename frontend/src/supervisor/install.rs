@@ -68,6 +68,7 @@ pub fn runtime_at(base: Address, options: &Options) -> Runtime {
         setup: base + image.setup,
         policy: base + image.policy,
         entry: base + image.entry,
+        express: base + image.express,
         count: options.count,
         profile: options.elide == Elide::Profile,
     }

@@ -70,6 +70,8 @@ pub fn judge(figures: &Figures, evidence: &Evidence) -> (Verdict, String) {
         _ => {
             let reason = if density >= DEPENDENT {
                 format!("Executions only add to what they share ({data}), which elided sections can do together")
+            } else if density == 0.0 {
+                "No two traced executions depend on each other".to_owned()
             } else {
                 format!("Only {} of pairs of executions depend on each other", percent(density))
             };

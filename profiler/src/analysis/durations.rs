@@ -1,7 +1,7 @@
 //! Estimating the total and the percentiles of waits or holds, of which only some were timed.
 
 use crate::profile::Times;
-use sle_abi::recording::{BUCKETS, LONG, Timings, bucket_bounds};
+use sle_abi::recording::{BUCKETS, Doing, LONG, Tally, Timings, bucket_bounds};
 
 /// Events in ticks, with each timed one standing for some that were not.
 #[derive(Clone)]
@@ -44,9 +44,12 @@ impl Durations {
 
     /// Adds what some threads measured of one section. Short events that were not timed are taken to be
     /// like those that were, and disturbed events like all the others.
-    pub fn add(&mut self, timings: &[&Timings]) {
+    pub fn add(&mut self, tallies: &[&Tally], doing: Doing) {
+        let timings: Vec<&Timings> = tallies.iter().map(|tally| &tally.timings[doing as usize]).collect();
+        let untimed: f64 =
+            tallies.iter().filter(|_| doing == Doing::Holding).map(|tally| tally.untimed.get() as f64).sum();
         let sum = |field: &dyn Fn(&Timings) -> u64| timings.iter().map(|timings| field(timings) as f64).sum::<f64>();
-        let (count, disturbed) = (sum(&|all| all.count.get()), sum(&|all| all.disturbed[0].get()));
+        let (count, disturbed) = (sum(&|all| all.count.get()) + untimed, sum(&|all| all.disturbed[0].get()));
         let kept: [f64; BUCKETS] = std::array::from_fn(|bucket| sum(&|all| all.buckets[bucket].get()));
         let is_long = |bucket: usize| usize::from(bucket_bounds(bucket).start >= LONG);
         let (mut counts, mut middles) = ([0.0; 2], [0.0; 2]);

@@ -29,9 +29,9 @@ pub fn durations(
 ) -> Durations {
     let (mut durations, mut by_site) = (Durations::default(), BTreeMap::<u64, Vec<_>>::new());
     for tally in members.iter().map(|&index| &recording.tallies[index]).filter(|tally| keep(tally)) {
-        by_site.entry(tally.site.get()).or_default().push(&tally.timings[doing as usize]);
+        by_site.entry(tally.site.get()).or_default().push(tally);
     }
-    by_site.values().for_each(|timings| durations.add(timings));
+    by_site.values().for_each(|tallies| durations.add(tallies, doing));
     let counts =
         |wait: &&Blocked| wait.doing == doing && members.contains(&wait.tally) && keep(&recording.tallies[wait.tally]);
     blocked.iter().filter(counts).for_each(|wait| durations.add_alike(1, wait.length as f64));
@@ -127,7 +127,7 @@ impl<'a> Context<'a> {
             *holders.entry(section).or_default() += seconds;
         }
         let mut figures = Figures {
-            acquisitions: sum(|tally| tally.acquisitions.get()),
+            acquisitions: sum(Tally::acquisitions),
             contentions: sum(|tally| tally.contentions.get()),
             failed_tries: sum(|tally| tally.failures.get()),
             wait: times(Doing::Waiting, Some(false)),
@@ -145,7 +145,7 @@ impl<'a> Context<'a> {
             section.map_or(figures.waited(), |section| self.blamed.get(&section).copied().unwrap_or(0.0));
 
         let traced = |&index: &usize| {
-            Some((recording.tallies[index].acquisitions.get().max(1) as f64, self.analyst.footprints.get(&index)?))
+            Some((recording.tallies[index].acquisitions().max(1) as f64, self.analyst.footprints.get(&index)?))
         };
         let traced: Vec<(f64, &Footprints)> = members.iter().filter_map(traced).collect();
         add_sizes(&mut figures, symbols, &traced);

@@ -80,7 +80,7 @@ impl<'a> Analyst<'a> {
     /// How many sections have begun, and how many of those had to wait.
     pub fn progress(&self) -> (u64, u64) {
         assembly::tallies(self.recording).fold((0, 0), |(all, contended), (_, tally)| {
-            (all.saturating_add(tally.acquisitions.get()), contended.saturating_add(tally.contentions.get()))
+            (all.saturating_add(tally.acquisitions()), contended.saturating_add(tally.contentions.get()))
         })
     }
 

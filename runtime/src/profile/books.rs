@@ -1,13 +1,16 @@
 //! One thread's accounts: the locks that it holds, and the time that it spends at each.
 
+use super::express::Pass;
 use super::tallies::{self, Index};
 use super::{phases, stack_end};
 use crate::engine::PROCESS;
 use crate::entry::Call;
 use crate::lock_kinds::Kind;
 use crate::locks::Lock;
-use crate::{modules, sys};
-use core::sync::atomic::Ordering::Relaxed;
+use crate::{modules, start, sys};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::compiler_fence;
+use sle_abi::catalogue::{Family, Patience};
 use sle_abi::recording::{Doing, Event, LONG, Lane, Queue, Recorder, Recording, Seat, Tally, flag};
 
 /// With more locks held than this, the oldest hold goes untimed.
@@ -21,6 +24,12 @@ const PERIOD: u64 = 1 << 21;
 /// This many of a thread's first events are sent one by one, and of a tally's first waits are sampled.
 const FIRST_EVENTS: u64 = 32;
 const STACK_WORDS: usize = 2048;
+/// A section gets passes once this many holds in a row have been shorter than [`LONG`], for as long as
+/// its holds are shorter than this many ticks.
+const CALM: u64 = 1024;
+const BRIEF: u64 = 1 << 14;
+/// A pass is good for between one and two times this many executions.
+const CREDIT: u64 = 32;
 
 #[derive(Clone, Copy)]
 struct Held {
@@ -57,6 +66,9 @@ pub struct Books {
     count: usize,
     held: [Held; MOST_HELD],
     index: Index,
+    passes: [Pass; 16],
+    /// The thread pointer.
+    thread: u64,
 }
 
 #[inline(always)]
@@ -81,7 +93,9 @@ impl Books {
             self.index.clear();
             (self.index.space, self.index.recorder) = (now.1, recorder as usize);
         }
-        (self.opened_for, self.count, self.events) = (now, 0, 0);
+        self.set_count(0);
+        self.passes.iter_mut().for_each(|pass| pass.thread = 0);
+        (self.opened_for, self.events, self.thread) = (now, 0, sys::segment_bases().0 as u64);
         let (recorder, time) = (self.recorder(recording), sys::now());
         if recorder.threads.get() > 0 {
             self.report_activity(recording, recorder.last.get());
@@ -92,6 +106,16 @@ impl Books {
         recorder.blocked[0].set(0);
         self.introduce(recording);
         true
+    }
+
+    /// Sets the number of timed holds, and tells the gates whether there are any.
+    #[inline(always)]
+    fn set_count(&mut self, count: usize) {
+        match (core::mem::replace(&mut self.count, count), count) {
+            (0, 1..) => _ = start::policy().gate_of(self.thread).fetch_add(1, Relaxed),
+            (1.., 0) => _ = start::policy().gate_of(self.thread).fetch_sub(1, Relaxed),
+            _ => {}
+        }
     }
 
     fn introduce(&self, recording: &Recording) {
@@ -202,13 +226,16 @@ impl Books {
 
     /// Hears that the call has the lock, and says whether its section should be traced.
     #[inline(always)]
-    pub fn hold(&mut self, recording: &Recording, lock: &Lock, index: usize) -> bool {
+    pub fn hold(&mut self, recording: &Recording, (call, lock): (&Call, &Lock), index: usize) -> bool {
         let tally = &recording.tallies[index];
-        tally.acquisitions.add(1);
-        if tally.acquisitions.get() == 1 && !lock.is_plain() {
+        tally.timed.add(1);
+        if tally.timed.get() == 1 && !lock.is_plain() {
             tally.flags.set(tally.flags.get() | flag::UNSUITABLE);
         }
-        let wanted = phases::wants_trace(recording, tally);
+        let (wanted, now) = (phases::wants_trace(recording, tally), self.recorder(recording).last.get());
+        if tally.calm.get() > CALM && phases::is_resting(recording, now) {
+            self.grant_pass(recording, (call, lock), tally, now);
+        }
         if let Some(at) = self.position(lock.address) {
             if lock.kind.shared || lock.is_recursive() {
                 self.held[at].depth += 1;
@@ -221,6 +248,34 @@ impl Books {
         wanted
     }
 
+    /// The length of the pass varies, so that the timed executions do not fall in step with the program.
+    #[inline(always)]
+    fn grant_pass(&mut self, recording: &Recording, (call, lock): (&Call, &Lock), tally: &Tally, now: u64) {
+        let fits = matches!(lock.kind.family, Family::Mutex | Family::RwLock | Family::Spin)
+            && lock.kind.patience == Patience::Endless
+            && lock.try_function() != 0
+            && tally.flags.get() & flag::UNSUITABLE == 0
+            && tallies::site_of(call) == call.return_address;
+        if fits {
+            let pass = &mut self.passes[sle_stm::scatter(call.return_address, 4)];
+            pass.thread = 0;
+            compiler_fence(SeqCst);
+            *pass = Pass {
+                thread: 0,
+                return_address: call.return_address,
+                hook: lock.hook,
+                lock: tally.lock.get(),
+                credit: (CREDIT + sle_stm::scatter(now, CREDIT.ilog2()) as u64) as i64,
+                try_function: lock.try_function(),
+                tally: sys::input(tally),
+                seats: sys::input(&recording.seats),
+            };
+            compiler_fence(SeqCst);
+            pass.thread = self.thread;
+            pass.present();
+        }
+    }
+
     #[inline(always)]
     fn push(&mut self, recording: &Recording, lock: u64, tally: usize) -> usize {
         if self.count == MOST_HELD {
@@ -229,7 +284,7 @@ impl Books {
         let at = self.count % MOST_HELD;
         Self::take_seat(recording, lock, tally);
         self.held[at] = Held { lock, tally, since: sys::now(), traced: 0, depth: 0, sleeping: false };
-        self.count = at + 1;
+        self.set_count(at + 1);
         at
     }
 
@@ -248,7 +303,7 @@ impl Books {
 
     #[inline(always)]
     fn remove(&mut self, at: usize) {
-        self.count -= 1;
+        self.set_count(self.count - 1);
         if at != self.count {
             self.held.copy_within(at + 1..=self.count, at);
         }
@@ -280,15 +335,29 @@ impl Books {
             self.recorder(recording).blocked[0].set(0);
         }
         self.spend(recording, tally, if sleeping { Doing::Sleeping } else { Doing::Holding }, since..now, traced);
+        let (calm, length) = (&recording.tallies[tally].calm, now.saturating_sub(since).saturating_sub(traced));
+        calm.set(if sleeping || length >= LONG {
+            0
+        } else if length < BRIEF {
+            calm.get() + 1
+        } else {
+            calm.get().min(CALM)
+        });
         (self.held[at].since, self.held[at].traced) = (now, 0);
     }
 
-    /// Hears of a condition wait. A mutex that was taken unseen counts for the wait's own site.
+    /// Hears of a condition wait. A mutex that was taken before the profile counts for the wait's own site.
     pub fn sleep(&mut self, recording: &Recording, call: &Call) {
         let mutex = call.arguments[1];
         let seen = self.position(mutex).inspect(|&at| self.end_spell(recording, at));
         let unseen = |books: &mut Self| {
-            let tally = books.index.find(recording, tallies::site_of(call), mutex, &Kind::MUTEX)?;
+            let holder = seat(recording, mutex).0.holder.get();
+            let took_it = |pass: &&mut Pass| pass.thread != 0 && modules::place_of(pass.return_address).0 == holder;
+            let site = books.passes.iter_mut().find(took_it).map_or(tallies::site_of(call), |pass| {
+                pass.credit = 0;
+                pass.return_address
+            });
+            let tally = books.index.find(recording, site, mutex, &Kind::MUTEX)?;
             Some(books.push(recording, mutex, tally))
         };
         if let Some(at) = seen.or_else(|| unseen(self)) {
@@ -317,8 +386,15 @@ impl Books {
     #[inline(always)]
     fn spend(&mut self, recording: &Recording, tally: usize, doing: Doing, time: core::ops::Range<u64>, traced: u64) {
         let (length, recorder) = (time.end.saturating_sub(time.start), self.recorder(recording));
-        recording.tallies[tally].timings[doing as usize].note(length, traced, phases::is_timing(recording));
-        recorder.last.set(time.end);
+        let Tally { timings, flags, untimed, untimed_reported, .. } = &recording.tallies[tally];
+        timings[doing as usize].note(length, traced, phases::is_timing(recording));
+        if flags.get() & flag::LOADER == 0 || doing == Doing::Waiting {
+            recorder.last.set(time.end);
+        }
+        if doing == Doing::Holding && length < BRIEF && untimed.get() != untimed_reported.get() {
+            recorder.busy[doing as usize].add(length.wrapping_mul(untimed.get().wrapping_sub(untimed_reported.get())));
+            untimed_reported.set(untimed.get());
+        }
         self.events += 1;
         if length >= LONG || self.events <= FIRST_EVENTS {
             self.report_span(recording, [tally as u64, doing as u64, time.start, length]);

@@ -5,12 +5,14 @@
 //! kept across a call that can block.
 
 mod books;
+mod express;
 mod footprint;
 mod phases;
 mod tallies;
 mod tool;
 mod tracing;
 
+pub use express::PASSES;
 pub use tool::Tracer;
 pub use tracing::run;
 
@@ -93,7 +95,7 @@ fn try_first(lock: &Lock) -> Try {
     let tries_alike = lock.has_valid_deadline(|word| Ok(crate::guarded::AppMemory.load(word, 8)));
     match lock.kind.patience {
         Patience::Try => Try::Done(lock.take()),
-        _ if tries_alike && lock.has_try_function() => lock.try_as_asked().map_or(Try::Busy, Try::Done),
+        _ if tries_alike && lock.try_function() != 0 => lock.try_as_asked().map_or(Try::Busy, Try::Done),
         _ if lock.looks_free() => Try::Unknown,
         _ => Try::Busy,
     }
@@ -151,7 +153,7 @@ fn acquired(
     result: u64,
 ) -> Next {
     if holds(lock, result) {
-        let wanted = thread.profiler.books.hold(recording, lock, tally);
+        let wanted = thread.profiler.books.hold(recording, (call, lock), tally);
         if wanted && !thread.profiler.trace.awaits(call) {
             return tracing::begin(thread, recording, call, (lock.address, tally), result);
         }
@@ -190,6 +192,12 @@ fn allocate(kind: Allocation, hook: &Hook, arguments: [u64; 3], stack: u64) -> u
         recording.blocks.note(Block { address, size, time: sys::now(), stack });
     }
     result
+}
+
+/// Has the process start afresh, since there is about to be a new recording.
+pub fn forget_recording() {
+    PROCESS.space.store(0, Ordering::Relaxed);
+    PROCESS.passes.iter().for_each(|pass| pass.store(0, Ordering::Relaxed));
 }
 
 /// The number of this process's address space in the recording. A forked child gets its own.

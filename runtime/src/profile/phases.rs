@@ -25,11 +25,15 @@ pub fn is_timing(recording: &Recording) -> bool {
     recording.cycle.phase.load(Relaxed) % PHASES == TIMING
 }
 
+#[inline(always)]
+pub fn is_resting(recording: &Recording, now: u64) -> bool {
+    is_timing(recording) && now < recording.cycle.rest_until.get().max(recording.cycle.analyst_rests_until.get())
+}
+
 /// Counts a section that starts at about `now`.
 #[inline(always)]
 pub fn count(recording: &Recording, now: u64) {
-    let cycle = &recording.cycle;
-    if !is_timing(recording) || now >= cycle.rest_until.get().max(cycle.analyst_rests_until.get()) {
+    if !is_resting(recording, now) {
         advance(recording);
     }
 }
@@ -56,7 +60,7 @@ fn advance(Recording { cycle, sections, .. }: &Recording) {
 /// Whether the execution that `tally` has just counted should be traced.
 #[inline(always)]
 pub fn wants_trace(recording: &Recording, tally: &Tally) -> bool {
-    let (executions, traces) = (tally.acquisitions.get(), tally.traces.get());
+    let (executions, traces) = (tally.timed.get(), tally.traces.get());
     let due = if traces < EARLY_TRACES { 3 * traces < executions } else { executions.is_power_of_two() };
     recording.cycle.phase.load(Relaxed) % PHASES == TRACING || (due && grants_early_trace(recording, tally))
 }

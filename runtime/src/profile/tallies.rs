@@ -106,6 +106,7 @@ impl Index {
                 found => found,
             };
             if found == 0 {
+                super::express::note_named(lock);
                 named();
                 return flags;
             } else if found << 8 >> 8 == key {
@@ -131,6 +132,7 @@ impl Index {
             tally.recorder.set(recorder as u64);
             tally.family.set(kind.family as u64);
             core::sync::atomic::fence(Release);
+            let flags = flags | if modules::is_loader(site as usize) { flag::LOADER } else { 0 };
             tally.flags.set(flags | flag::READY | if kind.shared { flag::SHARED } else { 0 });
             *slot = Slot { site: key, lock, tally: index };
         }
