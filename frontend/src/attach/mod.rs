@@ -150,7 +150,7 @@ fn clean_up(process: Pid, memory: &Memory, plan: &Plan, tenure: Tenure) -> Resul
 fn detach(process: Pid, holder: [u64; 3]) -> Result<()> {
     let failure = || format!("cannot detach from process {process}, which goes on eliding until an attach cleans up");
     let memory = match target::memory(process) {
-        Err(_) if target::live_thread(process).is_err() => return Ok(()),
+        Err(why) if why.is::<NotNow>() => return Ok(()),
         memory => memory.with_context(failure)?,
     };
     let is_ours =
@@ -159,7 +159,7 @@ fn detach(process: Pid, holder: [u64; 3]) -> Result<()> {
         if is_ours(resident, &paused.memory) { leave::remove(paused, resident) } else { Ok(()) }
     };
     match persist(PATIENCE, || with_resident(process, remove)) {
-        Err(_) if has_vanished(process, &memory) => Ok(()),
+        Err(_) if has_vanished(&memory) => Ok(()),
         Err(why) if why.is::<NotNow>() => {
             let resident = Resident::find(&memory, &target::maps(target::live_thread(process)?)?);
             let Some(resident) = resident.filter(|&resident| is_ours(resident, &memory)) else { return Ok(()) };
@@ -178,10 +178,10 @@ fn detach(process: Pid, holder: [u64; 3]) -> Result<()> {
 }
 
 /// Whether a failure is explained by an exit or an `execve`, which takes a moment to show.
-fn has_vanished(process: Pid, memory: &Memory) -> bool {
+fn has_vanished(memory: &Memory) -> bool {
     (0..50).any(|_| {
         std::thread::sleep(Duration::from_millis(2));
-        memory.is_gone() || target::live_thread(process).is_err()
+        memory.is_gone()
     })
 }
 
@@ -192,7 +192,7 @@ impl Session {
     }
 
     fn try_begin(process: Pid, plan: &Plan) -> Result<Self> {
-        target::check(process)?;
+        target::check_id(process)?;
         let (exit, signals) = (supervisor::watch(process).context("it has exited")?, catch_signals()?);
         let holder = target::identity(Pid::this()).context("cannot read /proc; mount it")?;
         let options = plan.options;
@@ -203,8 +203,14 @@ impl Session {
         };
         let mut hints = None;
         let (memory, (resident, board)) = persist(PATIENCE, || {
+            let has_exited = poll(&mut [PollFd::new(exit.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO)? > 0;
+            anyhow::ensure!(
+                !has_exited,
+                "it has exited, and is a zombie until its parent notices; name a running process"
+            );
             let memory = target::memory(process)?;
             let mut enter = || {
+                target::check_state(process)?;
                 if let Some(revived) = clean_up(process, &memory, plan, tenure)? {
                     return Ok(revived);
                 }
@@ -218,7 +224,9 @@ impl Session {
                 })
             };
             match enter() {
-                Err(_) if memory.is_gone() => Err(NotNow("it keeps replacing its program".into()).into()),
+                Err(why) if !why.is::<NotNow>() && has_vanished(&memory) => {
+                    Err(NotNow("it keeps replacing its program".into()).into())
+                }
                 entered => Ok((memory, entered?)),
             }
         })
@@ -254,8 +262,8 @@ impl Session {
                 _ if signalled => return Ending::Signalled,
                 // Memory goes a moment before the process does.
                 Err(_) if self.memory.is_gone() => match target::memory(self.process) {
-                    Ok(new) if !new.is_gone() => return Ending::Replaced,
-                    _ => {}
+                    Err(why) if why.is::<NotNow>() => {}
+                    _ => return Ending::Replaced,
                 },
                 Ok(tenure) if tenure.holder == self.holder => {}
                 _ => return Ending::Displaced,

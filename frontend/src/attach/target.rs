@@ -1,5 +1,6 @@
 //! What `/proc` says about a process, and the reasons for refusing one without touching it.
 
+use super::NotNow;
 use crate::supervisor::tracee::Memory;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::unistd::Pid;
@@ -61,8 +62,21 @@ pub fn live_thread(process: Pid) -> Result<Pid> {
     first.or_else(|| threads(process).into_iter().find(|&thread| !is_dead(thread))).context("it has exited")
 }
 
+/// Opening its memory takes the same rights as tracing it. Fails with [`NotNow`] if it has none.
 pub fn memory(process: Pid) -> Result<Memory> {
-    Memory::open(live_thread(process)?)
+    let has_memory = |thread: Pid| Status::of(thread).is_some_and(|status| !status.field("VmSize").is_empty());
+    for thread in std::iter::once(process).chain(std::iter::once_with(|| threads(process)).flatten()) {
+        // An `execve` may hand the id to another thread at any time, so a refusal must be repeated.
+        let is_denied = |error: anyhow::Error| {
+            error.downcast::<std::io::Error>().is_ok_and(|error| error.kind() == ErrorKind::PermissionDenied)
+        };
+        match Memory::open(thread) {
+            Ok(memory) if !memory.is_gone() => return Ok(memory),
+            Err(_) if has_memory(thread) && Memory::open(thread).is_err_and(is_denied) => return Err(refusal(thread)),
+            _ => {}
+        }
+    }
+    bail!(NotNow("it is exiting or replacing its program".into()))
 }
 
 pub fn maps(thread: Pid) -> Result<Vec<MemoryMap>> {
@@ -130,18 +144,23 @@ pub fn refusal(thread: Pid) -> anyhow::Error {
     )
 }
 
-/// Fails, with a remedy, if the process plainly cannot be attached to.
-pub fn check(process: Pid) -> Result<()> {
-    const STRICT_SECCOMP: i32 = 1;
+/// Fails, with a remedy, unless the id is that of some program's process.
+pub fn check_id(process: Pid) -> Result<()> {
     const KERNEL_THREAD: u32 = 0x20_0000;
     let first = Status::of(process).context("there is no such process; check the id with ps")?;
     let group = first.number("Tgid");
     ensure!(group == process.as_raw(), "it is a thread of process {group}; attach to that");
     ensure!(process != Pid::this(), "it is this sle-run itself; name another process");
-    ensure!(Process::new(group)?.stat()?.flags & KERNEL_THREAD == 0, "it is a kernel thread; name a program");
-    let Ok(thread) = live_thread(process) else {
-        bail!("it is a zombie: it has exited, and its parent has not noticed; name a running process");
-    };
+    ensure!(
+        !Process::new(group).and_then(|it| it.stat()).is_ok_and(|stat| stat.flags & KERNEL_THREAD != 0),
+        "it is a kernel thread; name a program"
+    );
+    crate::launch::machine_obstacle().map_or(Ok(()), |why| Err(anyhow!(why)))
+}
+
+/// Fails, with a remedy, if the process plainly cannot be attached to.
+pub fn check_state(process: Pid) -> Result<()> {
+    const STRICT_SECCOMP: i32 = 1;
     for (thread, status) in threads(process).into_iter().filter_map(|thread| Some((thread, Status::of(thread)?))) {
         if status.number("TracerPid") != 0 {
             return Err(refusal(thread));
@@ -152,13 +171,9 @@ pub fn check(process: Pid) -> Result<()> {
             "it is in strict seccomp mode, where the runtime cannot work"
         );
     }
-    // Opening its memory takes the same rights as tracing it.
     let mut start = [0; 5];
-    let opened = fs::File::options().write(true).open(format!("/proc/{thread}/mem"));
-    match opened.and_then(|_| fs::File::open(format!("/proc/{thread}/exe"))?.read_exact(&mut start)) {
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => return Err(refusal(thread)),
-        outcome => outcome.context("cannot read its program")?,
-    }
+    let program = fs::File::open(format!("/proc/{}/exe", live_thread(process)?));
+    program.and_then(|mut file| file.read_exact(&mut start)).context("cannot read its program; use sudo")?;
     ensure!(start[4] == libc::ELFCLASS64, "it is a 32-bit program, and only x86-64 ones can be translated");
-    crate::launch::machine_obstacle().map_or(Ok(()), |why| Err(anyhow!(why)))
+    Ok(())
 }

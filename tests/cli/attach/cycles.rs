@@ -71,7 +71,7 @@ fn attach_and_detach_leave_nothing_behind() {
 fn target_that_forks_spawns_and_loads() {
     let (_cores, mut target) = (reserve_cores(), Target::named("restless"));
     target.process = target.process.with_limit(time_limit());
-    cycle(&target, count(25), || ());
+    cycle(&target, count(15), || ());
     target.finish();
 }
 

@@ -21,7 +21,8 @@ int main(int argc, char **argv) {
     if (argc == 1)
         tell("ready\n");
     start_thread(work, NULL);
-    start_thread(execute, argv);
     start_thread(work, NULL);
+    // Last, because no thread can be created during an execve.
+    start_thread(execute, argv);
     pause();
 }
