@@ -9,6 +9,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, killpg};
+use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use tempfile::NamedTempFile;
 use wait_timeout::ChildExt;
@@ -77,14 +78,24 @@ impl Process {
     }
 
     pub fn wait_for_output(&self, expected: &str) {
-        self.wait_until(&format!("it prints {expected:?}"), || {
-            text(&read(&self.stdout)).contains(expected).then_some(())
-        });
+        self.wait_for_text(&self.stdout, expected);
     }
 
     pub fn wait_for_notice(&self, expected: &str) {
-        self.wait_until(&format!("it says {expected:?}"), || {
-            text(&read(&self.stderr)).contains(expected).then_some(())
+        self.wait_for_text(&self.stderr, expected);
+    }
+
+    fn wait_for_text(&self, stream: &NamedTempFile, expected: &str) {
+        self.wait_until(&format!("it prints {expected:?}"), || {
+            let status =
+                waitid(Id::Pid(self.pid()), WaitPidFlag::WEXITED | WaitPidFlag::WNOHANG | WaitPidFlag::WNOWAIT);
+            let (found, errors) = (text(&read(stream)).contains(expected), text(&read(&self.stderr)));
+            assert!(
+                found || status == Ok(WaitStatus::StillAlive),
+                "{status:?} before {expected:?}: {}\n{errors}",
+                self.description
+            );
+            found.then_some(())
         });
     }
 

@@ -26,6 +26,7 @@ macro_rules! programs {
 programs!(
     blocked_calls,
     signals_blocked,
+    creating_thread,
     inside_patch,
     in_handler,
     held_locks,
