@@ -2,6 +2,7 @@
 
 mod attach;
 mod cache;
+mod counts;
 mod debian;
 mod errors;
 mod full_code_cache;
