@@ -42,6 +42,7 @@ fn code(home: &Registers, mask: u64) -> Result<Vec<u8>> {
         ; syscall
     );
     let Registers { rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15, .. } = *home;
+    #[expect(clippy::useless_conversion, reason = "the macro converts every register number")]
     for (number, value) in (0u8..).zip([rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15]) {
         dynasm!(asm; .arch x64; mov Rq(number), QWORD value as i64);
     }

@@ -11,6 +11,7 @@ mod interrupted;
 mod leave;
 mod loan;
 mod pause;
+mod removal;
 mod resident;
 mod stacks;
 mod survey;
@@ -27,6 +28,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::unistd::Pid;
+use removal::{clean_up, detach};
 use resident::Resident;
 use sle_abi::attach::{Tenure, stage};
 use sle_abi::setup::Options;
@@ -39,8 +41,8 @@ use survey::Survey;
 
 /// How long to keep trying when the target is not ready.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// How long to try to remove an abandoned runtime before using it instead.
-const PATIENCE_WITH_LEFTOVERS: Duration = Duration::from_millis(500);
+/// How many times to look for processes that have inherited the runtime.
+const MOST_GENERATIONS: usize = 64;
 /// How often [`Session::wait`] calls back.
 const TICK: Duration = Duration::from_millis(100);
 
@@ -119,64 +121,6 @@ fn catch_signals() -> Result<SignalFd> {
     Ok(SignalFd::with_flags(&ending, SfdFlags::SFD_CLOEXEC)?)
 }
 
-/// Runs `work` on the runtime in `process` while that is paused, if it has one.
-fn with_resident<T: Send>(
-    process: Pid,
-    work: impl FnOnce(&mut pause::Paused, Resident) -> Result<T> + Send,
-) -> Result<Option<T>> {
-    pause::during(process, |paused| {
-        Resident::find(&paused.memory, &paused.maps()?).map(|resident| work(paused, resident)).transpose()
-    })
-}
-
-/// Removes what an earlier session left in `process`, or else revives it.
-fn clean_up(process: Pid, memory: &Memory, plan: &Plan, tenure: Tenure) -> Result<Option<(Resident, SharedBoard)>> {
-    let Some(resident) = Resident::find(memory, &target::maps(target::live_thread(process)?)?) else { return Ok(None) };
-    resident.ensure_abandoned(memory)?;
-    tracing::info!("an earlier attach left its runtime at {:#x}", resident.0.0);
-    let remove = |paused: &mut pause::Paused, resident: Resident| {
-        resident.ensure_abandoned(&paused.memory).and_then(|()| leave::remove(paused, resident))
-    };
-    match persist(PATIENCE_WITH_LEFTOVERS, || with_resident(process, remove)) {
-        Err(why) if why.is::<NotNow>() => with_resident(process, |paused, resident| {
-            resident.ensure_abandoned(&paused.memory)?;
-            Ok((resident, enter::revive(paused, resident, &plan.options, tenure)?))
-        }),
-        removed => removed.map(|_| None),
-    }
-}
-
-/// Takes the runtime that `holder` put there out of `process`, or says why it stays.
-fn detach(process: Pid, holder: [u64; 3]) -> Result<()> {
-    let failure = || format!("cannot detach from process {process}, which goes on eliding until an attach cleans up");
-    let memory = match target::memory(process) {
-        Err(why) if why.is::<NotNow>() => return Ok(()),
-        memory => memory.with_context(failure)?,
-    };
-    let is_ours =
-        |resident: Resident, memory: &Memory| resident.tenure(memory).is_ok_and(|tenure| tenure.holder == holder);
-    let remove = |paused: &mut pause::Paused, resident| {
-        if is_ours(resident, &paused.memory) { leave::remove(paused, resident) } else { Ok(()) }
-    };
-    match persist(PATIENCE, || with_resident(process, remove)) {
-        Err(_) if has_vanished(&memory) => Ok(()),
-        Err(why) if why.is::<NotNow>() => {
-            let resident = Resident::find(&memory, &target::maps(target::live_thread(process)?)?);
-            let Some(resident) = resident.filter(|&resident| is_ours(resident, &memory)) else { return Ok(()) };
-            resident.set_tenure(&memory, Tenure { holder: [0; 3], ..resident.tenure(&memory)? })?;
-            anyhow::ensure!(
-                resident.is_inert(&memory)?,
-                "process {process} is still eliding: {why}; attach again to clean up"
-            );
-            say(format_args!(
-                "process {process} uses its real locks again, but the runtime stays mapped in it: {why}; a later attach will pick it up"
-            ));
-            Ok(())
-        }
-        outcome => outcome.map(drop).with_context(failure),
-    }
-}
-
 /// Whether a failure is explained by an exit or an `execve`, which takes a moment to show.
 fn has_vanished(memory: &Memory) -> bool {
     (0..50).any(|_| {
@@ -211,7 +155,7 @@ impl Session {
             let memory = target::memory(process)?;
             let mut enter = || {
                 target::check_state(process)?;
-                if let Some(revived) = clean_up(process, &memory, plan, tenure)? {
+                if let Some(revived) = clean_up(process, &memory, &options, tenure)? {
                     return Ok(revived);
                 }
                 let survey = &Survey::of(process, &memory, &options)?;
@@ -282,15 +226,18 @@ impl Session {
         let _ = server.join();
         let mut outcome = if self.memory.is_gone() { Ok(()) } else { detach(self.process, self.holder) };
         let mut seen = HashSet::from([self.process, Pid::this()]);
-        // An heir may fork again before its turn comes.
-        loop {
+        let is_ours =
+            |heir: Pid| target::memory(heir).is_ok_and(|memory| self.resident.is_held_by(&memory, self.holder));
+        // An heir may fork again before its turn comes, and for ever if it could not be detached from.
+        for _ in 0..MOST_GENERATIONS {
             let mut heirs = target::mapping(&self.board.file, self.holder[2]);
-            heirs.retain(|&heir| seen.insert(heir));
+            heirs.retain(|&heir| seen.insert(heir) && is_ours(heir));
             if heirs.is_empty() {
-                return outcome;
+                break;
             }
             outcome = heirs.into_iter().map(|heir| detach(heir, self.holder)).fold(outcome, Result::and);
         }
+        outcome
     }
 }
 

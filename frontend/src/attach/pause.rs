@@ -15,7 +15,9 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
 /// How long stopped threads are kept waiting for one that is in an uninterruptible call.
-const LONGEST_WAIT: Duration = Duration::from_millis(500);
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
+/// How long to go on chasing new threads.
+const LONGEST_CHASE: Duration = Duration::from_secs(1);
 /// How long a nudged thread runs.
 const NUDGE: Duration = Duration::from_micros(150);
 /// After this long, nudging ends and the whole process runs for a while.
@@ -136,7 +138,7 @@ impl Paused {
     /// Stops every thread that is running. Only a running thread can make another, so once as many
     /// are stopped as exist, there are no more.
     fn gather(&mut self) -> Result<()> {
-        let deadline = Instant::now() + LONGEST_WAIT;
+        let deadline = Instant::now() + LONGEST_CHASE;
         loop {
             let (mut awaited, mut refusal) = (Vec::new(), None);
             let mut running = target::threads(self.process);
@@ -156,7 +158,7 @@ impl Paused {
                     }
                 }
             }
-            self.await_stops(awaited, deadline)?;
+            self.await_stops(awaited)?;
             refusal.map_or(Ok(()), Err)?;
             ensure!(!self.memory.is_gone(), "it has exited or replaced its program");
             if !self.threads.is_empty() && self.threads.len() == target::thread_count(self.process) {
@@ -166,15 +168,19 @@ impl Paused {
         }
     }
 
-    fn await_stops(&mut self, mut awaited: Vec<Pid>, deadline: Instant) -> Result<()> {
+    fn await_stops(&mut self, mut awaited: Vec<Pid>) -> Result<()> {
+        let mut last_stop = Instant::now();
         loop {
+            let before = awaited.len();
             awaited.retain(|&id| poll(id).is_none_or(|event| !self.is_settled_by(id, event)));
             let Some(&late) = awaited.first() else { return Ok(()) };
             if !await_news() {
                 // The exit of a first thread is not reported while others live.
                 awaited.retain(|&id| id != self.process || !target::is_dead(id));
             }
-            if Instant::now() > deadline {
+            if awaited.len() < before {
+                last_stop = Instant::now();
+            } else if last_stop.elapsed() > LONGEST_WAIT {
                 bail!(NotNow(format!("thread {late} is in a system call that cannot be interrupted")));
             }
         }

@@ -57,6 +57,10 @@ impl Resident {
         memory.write_values(self.field(offset_of!(Setup, tenure)), &[tenure])
     }
 
+    pub fn is_held_by(self, memory: &Memory, holder: [u64; 3]) -> bool {
+        self.tenure(memory).is_ok_and(|tenure| tenure.holder == holder)
+    }
+
     /// Fails unless the runtime was left behind by an attach that has ended. Nothing can be known
     /// of a holder in another process namespace, which finds out for itself that it was replaced.
     pub fn ensure_abandoned(self, memory: &Memory) -> Result<()> {

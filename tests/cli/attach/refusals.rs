@@ -65,6 +65,13 @@ fn stopped() {
 }
 
 #[test]
+fn thread_that_cannot_be_stopped() {
+    let target = Target::named("in_vfork");
+    assert_cannot_attach(target.pid(), "cannot be interrupted");
+    target.finish();
+}
+
+#[test]
 fn ptrace_forbidden() {
     let target = Target::named("untouched");
     let mut command = Command::new(fixture("without_ptrace"));
