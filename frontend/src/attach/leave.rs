@@ -60,6 +60,7 @@ pub fn remove(paused: &mut Paused, resident: Resident) -> Result<()> {
         bail!(NotNow(format!("thread {thread} has yet to return from the runtime")));
     }
 
+    tracing::debug!("every thread is out of the runtime");
     let stub = Stub::find(paused, &paused.maps()?)?;
     let tenure = resident.tenure(&paused.memory)?;
     if tenure.stage != stage::UNUSED {

@@ -17,10 +17,14 @@ use nix::errno::Errno;
 use nix::sys::ptrace;
 use procfs::process::{MMPermissions, MMapPath, MemoryMap};
 use sle_abi::attach::Errand;
+use std::time::{Duration, Instant};
 
 const STUB_BYTES: usize = 256;
 /// This much of every stub is the same.
 const SIGNATURE_BYTES: usize = 12;
+
+/// The next stop usually comes this soon, and waking from a sleep would take longer.
+const SPIN: Duration = Duration::from_micros(200);
 
 /// The place of the stub in one paused process.
 #[derive(Clone, Copy)]
@@ -170,9 +174,11 @@ impl Stub {
         let (mut entering, mut signal) = (true, 0);
         loop {
             request(libc::PTRACE_SYSCALL, thread.id, 0, std::mem::take(&mut signal))?;
+            let resumed = Instant::now();
             let event = loop {
                 match pause::poll(thread.id) {
                     Some(event) => break event,
+                    None if resumed.elapsed() < SPIN => std::thread::yield_now(),
                     None if !pause::await_news() && target::is_dead(thread.id) => break Event::Gone,
                     None => {}
                 }
