@@ -10,6 +10,7 @@ mod launcher;
 mod memcached;
 mod pages;
 mod policy;
+mod profile;
 mod races;
 mod reports;
 #[path = "../support/mod.rs"]

@@ -9,6 +9,7 @@ use std::thread;
 use nix::sys::signal::{Signal, kill};
 
 use crate::debian::{scaled, time_limit};
+use crate::profile::ProfileFile;
 use crate::reserve_cores;
 use crate::support::process::{Process, run};
 use crate::support::scratch_directory;
@@ -120,20 +121,33 @@ fn serves_concurrent_clients() {
 }
 
 #[test]
-fn serves_through_attach_and_detach() {
+fn serves_through_attach_profile_and_detach() {
     let _cores = reserve_cores();
     let (server, port) = start(&mut Command::new("memcached"));
     let process = server.pid();
     thread::scope(|scope| {
-        let visits = scope.spawn(|| {
-            for _ in 0..scaled(4) {
-                let file = StatsFile::new();
-                let outcome = run(&mut file.attach(&["--elide=always", "--duration=0.3"], process));
-                assert!(outcome.code() == Some(0) && outcome.stderr.is_empty(), "{outcome}");
-                let stats = file.read();
-                assert!(stats.elided >= MANY_SECTIONS, "{stats:?}");
-            }
-        });
+        let visits =
+            scope.spawn(|| {
+                for _ in 0..scaled(4) {
+                    let file = StatsFile::new();
+                    let outcome = run(&mut file.attach(&["--elide=always", "--duration=0.3"], process));
+                    assert!(outcome.code() == Some(0) && outcome.stderr.is_empty(), "{outcome}");
+                    let stats = file.read();
+                    assert!(stats.elided >= MANY_SECTIONS, "{stats:?}");
+
+                    let file = ProfileFile::new();
+                    let outcome = run(&mut file.profile(&["--duration=0.3", "--pid", &process.to_string()]));
+                    assert!(outcome.code() == Some(0) && outcome.stderr.is_empty(), "{outcome}");
+                    let sections = file.read().sections;
+                    assert!(
+                        sections
+                            .iter()
+                            .any(|section| section.figures.acquisitions >= MANY_SECTIONS / 10
+                                && section.figures.traced > 0),
+                        "{sections:?}"
+                    );
+                }
+            });
         while !visits.is_finished() {
             serve_clients(port, 100);
         }

@@ -25,13 +25,15 @@ enum Launch {
     Counted(&'static [&'static str]),
 }
 
-const MODES: [Mode; 6] = [
+const MODES: [Mode; 7] = [
     Mode::new("native", Launch::Native),
     Mode::new("auto", Launch::Plain(&["--elide=auto"])),
     Mode::new("always", Launch::Counted(&["--elide=always"])),
     Mode::new("never", Launch::Plain(&["--elide=never"])),
     Mode::new("strict", Launch::Plain(&["--elide=always", STRICT_ORDER])),
     Mode::new("inject", Launch::Plain(&["--elide=always", "--inject-aborts=30"])),
+    // Most executions of a section are traced, and some are timed.
+    Mode::new("profile", Launch::Plain(&["profile", "--quiet", "--phases=2,0,8,0"])),
 ];
 
 impl Mode {
@@ -73,7 +75,7 @@ impl Mode {
 
 fn check_launched(mut launcher: Command, command_line: &[PathBuf], directives: &Directives) -> Result<(), String> {
     let already_strict = launcher.get_args().any(|option| option == STRICT_ORDER);
-    if directives.needs_strict_order && !already_strict {
+    if directives.needs_strict_order && !already_strict && launcher.get_args().all(|option| option != "profile") {
         launcher.arg(STRICT_ORDER);
     }
     let outcome = run(launcher.args(command_line));

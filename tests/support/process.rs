@@ -77,6 +77,11 @@ impl Process {
         }
     }
 
+    /// What it has printed so far.
+    pub fn output(&self) -> String {
+        text(&read(&self.stdout))
+    }
+
     pub fn wait_for_output(&self, expected: &str) {
         self.wait_for_text(&self.stdout, expected);
     }

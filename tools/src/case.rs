@@ -14,6 +14,7 @@ pub enum Group {
     Crowded,
     Idle,
     Programs,
+    Profiler,
     StartUp,
     Memory,
 }
@@ -25,6 +26,7 @@ impl Group {
             Self::Crowded => "crowded",
             Self::Idle => "idle",
             Self::Programs => "programs",
+            Self::Profiler => "profiler",
             Self::StartUp => "overhead/start-up",
             Self::Memory => "overhead/memory",
         }
@@ -36,6 +38,7 @@ impl Group {
             Self::Crowded => "Workloads at 16 threads",
             Self::Idle => "Programs with nothing to gain",
             Self::Programs => "Real programs",
+            Self::Profiler => "The profiler",
             Self::StartUp => "Start-up time",
             Self::Memory => "Peak resident memory",
         }
@@ -43,14 +46,17 @@ impl Group {
 
     pub fn columns(self) -> &'static [Column] {
         match self {
-            Self::Workloads => Column::ALL,
+            Self::Workloads => {
+                &[Column::OneThread, Column::Native, Column::Spin, Column::Libitm, Column::Never, Column::SleRun]
+            }
+            Self::Profiler => &[Column::Native, Column::SleRun, Column::Profile],
             Self::Idle | Self::Programs => &[Column::OneThread, Column::Native, Column::Never, Column::SleRun],
             Self::Crowded | Self::StartUp | Self::Memory => &[Column::Native, Column::SleRun],
         }
     }
 
     pub fn reports_speed_up(self) -> bool {
-        !matches!(self, Self::StartUp | Self::Memory)
+        !matches!(self, Self::Profiler | Self::StartUp | Self::Memory)
     }
 
     /// Runs that last a few milliseconds need many samples.
@@ -123,6 +129,7 @@ fn all(threads: u32) -> Vec<Case> {
             Case { group: Group::StartUp, program: Program::True, threads: 1 },
             Case::built(Group::StartUp, workload::TINY, 2),
         ])
+        .chain(corpus(Group::Profiler, threads))
         .chain(corpus(Group::Memory, threads).filter(|case| case.threads != CROWD))
         .chain(corpus(Group::Memory, CROWD))
         .collect()

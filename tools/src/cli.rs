@@ -12,6 +12,7 @@ Groups:
   crowded     the same at 16 threads
   idle        programs with nothing to gain: tree on one thread, pigz, xz
   programs    kcprototest, db_bench, memcached, SQLite
+  profiler    the workloads' verdicts beside their gains, and what profiling costs
   overhead    start-up time and peak memory that sle-run adds
   attach      the pause and the speed when attaching to a running tree; name it in full
 

@@ -18,10 +18,13 @@ pub enum Column {
     Never,
     /// Under sle-run
     SleRun,
+    /// Under sle-run profile
+    Profile,
 }
 
 impl Column {
-    pub const ALL: &[Self] = &[Self::OneThread, Self::Native, Self::Spin, Self::Libitm, Self::Never, Self::SleRun];
+    pub const ALL: &[Self] =
+        &[Self::OneThread, Self::Native, Self::Spin, Self::Libitm, Self::Never, Self::SleRun, Self::Profile];
 
     pub fn title(self) -> &'static str {
         match self {
@@ -31,6 +34,7 @@ impl Column {
             Self::Libitm => "libitm",
             Self::Never => "--elide=never",
             Self::SleRun => "sle-run",
+            Self::Profile => "profiled",
         }
     }
 }

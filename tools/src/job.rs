@@ -49,6 +49,8 @@ pub struct Job {
 pub struct Sample {
     pub seconds: f64,
     pub memory: Option<Memory>,
+    /// What a profile says of its first section.
+    pub verdict: Option<String>,
 }
 
 /// Peak resident sizes. Pages that the two processes share count in both.
@@ -149,6 +151,7 @@ impl Job {
         let (arguments, check) = invocation(case, threads, workshop.path())?;
         let options = match column {
             Column::Never => Some(vec!["--elide=never"]),
+            Column::Profile => Some(vec!["profile"]),
             Column::SleRun => Some(case.option().into_iter().collect()),
             _ => None,
         };
@@ -162,7 +165,10 @@ impl Job {
         // Such a notice means that the program ran natively, or not as it was asked to.
         ensure!(!output.stderr.contains("sle-run: "), "{}", output.stderr.trim_end());
         let memory = peak.map(|program_kib| Memory { program_kib, supervisor_kib });
-        Ok(Sample { seconds: output.elapsed.as_secs_f64(), memory })
+        let first_row = output.stderr.lines().find(|line| line.trim_start().starts_with("1  "));
+        let verdict =
+            first_row.filter(|_| self.options.is_some()).and_then(|row| row.split(' ').next_back()).map(str::to_owned);
+        Ok(Sample { seconds: output.elapsed.as_secs_f64(), memory, verdict })
     }
 
     /// What `--stats` says about one run.

@@ -1,5 +1,7 @@
 //! The results as Markdown.
 
+use std::collections::BTreeSet;
+
 use crate::case::Group;
 use crate::column::Column;
 use crate::job::{Memory, Runner};
@@ -16,6 +18,7 @@ pub fn markdown(rows: &[Row], machine: &str, rounds: u32) -> String {
         let group = rows[0].case.group;
         text += &format!("\n### {}\n\n", group.title());
         text += &match group {
+            Group::Profiler => table(&["verdict", "sle-run", "native", "profiled", "cost"], rows, profiler),
             Group::StartUp => table(&["native", "sle-run", "added"], rows, start_up),
             Group::Memory => table(&["native", "sle-run", "added", "supervisor", "added in all"], rows, memory),
             _ => {
@@ -80,6 +83,22 @@ fn speed(row: &Row, column: Column) -> String {
         row,
         column,
     )
+}
+
+fn profiler(row: &Row) -> Vec<String> {
+    let samples = row.cell(Column::Profile).into_iter().flat_map(|cell| &cell.samples);
+    let verdicts: BTreeSet<&str> = samples.filter_map(|sample| sample.verdict.as_deref()).collect();
+    let gain = row.speed_up(Column::SleRun).map(|ratio| format!("{:.2}×", ratio.median));
+    let time = row.seconds(Column::Profile).map(|time| format!("{:.2} s ±{:.0}%", time.median, time.spread()));
+    let cost = row.speed_up(Column::Profile).map(|ratio| format!("**{:.2}×**", 1.0 / ratio.median));
+    let [time, cost] = [time, cost].map(|text| or_absent(text, row, Column::Profile));
+    vec![
+        Vec::from_iter(verdicts).join(" or "),
+        or_absent(gain, row, Column::SleRun),
+        speed(row, Column::Native),
+        time,
+        cost,
+    ]
 }
 
 fn start_up(row: &Row) -> Vec<String> {

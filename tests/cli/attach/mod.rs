@@ -3,6 +3,7 @@
 
 mod cycles;
 mod hazards;
+mod profiles;
 mod refusals;
 mod view;
 
