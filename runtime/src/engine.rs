@@ -9,11 +9,14 @@ use core::cell::UnsafeCell;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 use linked_list_allocator::Heap;
 use linux_raw_sys::general as linux;
+use sle_abi::setup::Elide;
 use sle_dbt::{Cache, CacheAddr};
 use sle_stm::blacklist::Blacklist;
 use sle_stm::order::CommitOrder;
 
 const CACHE_BYTES: usize = 48 << 20;
+/// Traced code is shorter, and a recording already takes much of a limited address space.
+const PROFILE_CACHE_BYTES: usize = 8 << 20;
 /// The decoder's tables take about half a megabyte, and one trace far less.
 const HEAP_BYTES: usize = 4 << 20;
 
@@ -149,30 +152,27 @@ fn make() -> Option<&'static Engine> {
     let engine = unsafe { &mut *core::ptr::with_exposed_provenance_mut::<Engine>(sys::allocate(size_of::<Engine>())?) };
     engine.queue = sys::cores().into();
     engine.serial = latest().map_or(1, |inherited| inherited.serial + 1);
-    let (executable, writable) = map_twice()?;
+    let size = if crate::start::options().elide == Elide::Profile { PROFILE_CACHE_BYTES } else { CACHE_BYTES };
+    let (executable, writable) = map_twice(size)?;
     // SAFETY: the views are new, and nobody else knows of the engine yet.
-    unsafe {
-        engine.cache.open(CacheAddr(executable as u64), core::ptr::with_exposed_provenance_mut(writable), CACHE_BYTES)
-    }
-    .ok()?;
+    unsafe { engine.cache.open(CacheAddr(executable as u64), core::ptr::with_exposed_provenance_mut(writable), size) }
+        .ok()?;
     Some(engine)
 }
 
 /// An executable and a writable view of the same new memory, made without a descriptor.
-fn map_twice() -> Option<(usize, usize)> {
+fn map_twice(size: usize) -> Option<(usize, usize)> {
     let shared = linux::MAP_SHARED | linux::MAP_ANONYMOUS | linux::MAP_NORESERVE;
-    let executable = sys::map(0, CACHE_BYTES, sys::READ_EXECUTE, shared, usize::MAX)?;
-    mappings::note_uninherited(executable, CACHE_BYTES);
+    let executable = sys::map(0, size, sys::READ_EXECUTE, shared, usize::MAX)?;
+    mappings::note_uninherited(executable, size);
     // SAFETY: the calls concern only the new mapping and its twin.
     unsafe {
-        let twin = sys::call(linux::__NR_madvise, [executable, CACHE_BYTES, linux::MADV_DONTFORK as usize])
-            .and_then(|_| sys::call(linux::__NR_mremap, [executable, 0, CACHE_BYTES, linux::MREMAP_MAYMOVE as usize]))
-            .inspect(|&twin| mappings::note_uninherited(twin, CACHE_BYTES))
-            .and_then(|twin| {
-                sys::call(linux::__NR_mprotect, [twin, CACHE_BYTES, sys::READ_WRITE as usize]).map(|_| twin)
-            });
+        let twin = sys::call(linux::__NR_madvise, [executable, size, linux::MADV_DONTFORK as usize])
+            .and_then(|_| sys::call(linux::__NR_mremap, [executable, 0, size, linux::MREMAP_MAYMOVE as usize]))
+            .inspect(|&twin| mappings::note_uninherited(twin, size))
+            .and_then(|twin| sys::call(linux::__NR_mprotect, [twin, size, sys::READ_WRITE as usize]).map(|_| twin));
         if twin.is_err() {
-            sys::unmap(executable, CACHE_BYTES);
+            sys::unmap(executable, size);
         }
         Some((executable, twin.ok()?))
     }

@@ -126,28 +126,27 @@ fn serves_through_attach_profile_and_detach() {
     let (server, port) = start(&mut Command::new("memcached"));
     let process = server.pid();
     thread::scope(|scope| {
-        let visits =
-            scope.spawn(|| {
-                for _ in 0..scaled(4) {
-                    let file = StatsFile::new();
-                    let outcome = run(&mut file.attach(&["--elide=always", "--duration=0.3"], process));
-                    assert!(outcome.code() == Some(0) && outcome.stderr.is_empty(), "{outcome}");
-                    let stats = file.read();
-                    assert!(stats.elided >= MANY_SECTIONS, "{stats:?}");
+        let visits = scope.spawn(|| {
+            for _ in 0..scaled(4) {
+                let file = StatsFile::new();
+                let outcome = run(&mut file.attach(&["--elide=always", "--duration=0.3"], process));
+                assert!(outcome.code() == Some(0) && outcome.stderr.is_empty(), "{outcome}");
+                let stats = file.read();
+                assert!(stats.elided >= MANY_SECTIONS, "{stats:?}");
 
-                    let file = ProfileFile::new();
-                    let outcome = run(&mut file.profile(&["--duration=0.3", "--pid", &process.to_string()]));
-                    assert!(outcome.code() == Some(0) && outcome.stderr.is_empty(), "{outcome}");
-                    let sections = file.read().sections;
-                    assert!(
+                let file = ProfileFile::new();
+                let outcome = run(&mut file.profile(&["--duration=0.3", "--pid", &process.to_string()]));
+                assert!(outcome.code() == Some(0) && outcome.stderr.is_empty(), "{outcome}");
+                let sections = file.read().sections;
+                assert!(
                         sections
                             .iter()
                             .any(|section| section.figures.acquisitions >= MANY_SECTIONS / 10
                                 && section.figures.traced > 0),
                         "{sections:?}"
                     );
-                }
-            });
+            }
+        });
         while !visits.is_finished() {
             serve_clients(port, 100);
         }
