@@ -59,7 +59,12 @@ impl Names {
 
     /// That call and the calls that it is inlined into, outermost first.
     pub fn calls(&self, place: Place) -> Vec<Site> {
-        self.sites(place, place.offset().saturating_sub(1)).into_iter().rev().collect()
+        let address = place.offset().saturating_sub(1);
+        // Every stack starts in the C library, whose lines would take longer to load than all the rest.
+        match self.module(place).filter(|module| base_name(&module.path.to_string_lossy()).starts_with("libc.so")) {
+            Some(module) => vec![module.site(place, module.bare_frame_at(address))],
+            None => self.sites(place, address).into_iter().rev().collect(),
+        }
     }
 
     fn own_line(&self, place: Place, address: u64) -> Site {
@@ -74,14 +79,7 @@ impl Names {
             frame.file.as_ref().is_some_and(|file| SYSTEM_HEADERS.iter().any(|part| file.contains(part)))
         };
         let skipped = frames.iter().take_while(in_header).count().min(frames.len() - 1);
-        let site = |Frame { function, file, line }| Site {
-            function,
-            file,
-            line,
-            module: Some(module.path.display().to_string()),
-            offset: Some(place.offset()),
-        };
-        frames.into_iter().skip(skipped).map(site).collect()
+        frames.into_iter().skip(skipped).map(|frame| module.site(place, frame)).collect()
     }
 
     /// The variable at `place`, or else its address.

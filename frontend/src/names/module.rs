@@ -4,7 +4,8 @@ use crate::supervisor::{identity_of, symbols::map};
 use addr2line::Loader;
 use memmap2::Mmap;
 use object::{Object, ObjectSymbol, SymbolKind};
-use sle_abi::journal::identity;
+use sle_abi::journal::{Place, identity};
+use sle_profiler::profile::Site;
 use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::ffi::OsStr;
@@ -125,6 +126,16 @@ impl Module {
         Some((name, address - symbol.addresses.start))
     }
 
+    /// `frame`, which is at `place` in this module.
+    pub fn site(&self, place: Place, Frame { function, file, line }: Frame) -> Site {
+        Site { function, file, line, module: Some(self.path.display().to_string()), offset: Some(place.offset()) }
+    }
+
+    /// What symbols alone say of `address`.
+    pub fn bare_frame_at(&self, address: u64) -> Frame {
+        Frame { function: self.symbol_at(address).map(|(name, _)| name), ..Frame::default() }
+    }
+
     /// The calls that are inlined at `address`, innermost first. There is at least one.
     pub fn frames_at(&self, address: u64) -> Vec<Frame> {
         let load = || Loader::new(self.debug_file().map(Path::to_owned).or_else(|| self.file())?).ok();
@@ -136,7 +147,7 @@ impl Module {
             frames.push(Frame { function, file: file.map(str::to_owned), line });
         }
         let mut outermost = frames.pop().unwrap_or_default();
-        outermost.function = outermost.function.or_else(|| self.symbol_at(address).map(|(name, _)| name));
+        outermost.function = outermost.function.or_else(|| self.bare_frame_at(address).function);
         frames.push(outermost);
         frames
     }

@@ -27,7 +27,9 @@ pub struct Evidence {
 /// The first of these that holds decides: uncontended, needs the lock, conflicts, too short, elide.
 pub fn judge(figures: &Figures, evidence: &Evidence) -> (Verdict, String) {
     let Evidence { contention, conflict_density, unsuitable } = *evidence;
-    let hold = figures.hold.seconds / figures.hold.count.max(1) as f64;
+    // A few holders that lost their cores must not make a short section look long.
+    let mean = figures.hold.seconds / figures.hold.count.max(1) as f64;
+    let hold = if figures.hold.p99 < 10.0 * SHORTEST { mean.min(figures.hold.p90) } else { mean };
     let obstructed: f64 = figures.obstacles.iter().map(|obstacle| obstacle.share).sum();
     let data = figures.conflicts.first().map_or("the data", |conflict| &conflict.variable);
     let (density, short) = (figures.dependence_density, hold < SHORTEST);
@@ -71,7 +73,7 @@ pub fn judge(figures: &Figures, evidence: &Evidence) -> (Verdict, String) {
             let reason = if density >= DEPENDENT {
                 format!("Executions only add to what they share ({data}), which elided sections can do together")
             } else if density == 0.0 {
-                "No two traced executions depend on each other".to_owned()
+                "No traced execution depended on another thread's".to_owned()
             } else {
                 format!("Only {} of pairs of executions depend on each other", percent(density))
             };
@@ -80,4 +82,33 @@ pub fn judge(figures: &Figures, evidence: &Evidence) -> (Verdict, String) {
         }
     };
     (verdict, advice)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::profile::Times;
+
+    /// The verdict on an independent section with these holds in nanoseconds: mean, 90th and 99th percentile.
+    fn verdict([mean, p90, p99]: [f64; 3], contention: f64, unsuitable: bool) -> Verdict {
+        let hold = Times { count: 1, seconds: mean * 1e-9, p90: p90 * 1e-9, p99: p99 * 1e-9, ..Times::default() };
+        judge(
+            &Figures { hold, traced: 1, ..Figures::default() },
+            &Evidence { contention, conflict_density: 0.0, unsuitable },
+        )
+        .0
+    }
+
+    #[test]
+    fn a_section_is_too_short_despite_a_few_stalls() {
+        assert_eq!(verdict([40.0, 60.0, 130.0], 0.3, false), Verdict::TooShort);
+        assert_eq!(verdict([900.0, 60.0, 130.0], 0.3, false), Verdict::TooShort);
+        assert_eq!(verdict([900.0, 60.0, 20_000.0], 0.3, false), Verdict::Elide);
+    }
+
+    #[test]
+    fn an_unsuitable_lock_matters_only_if_it_is_contended() {
+        assert_eq!(verdict([900.0; 3], 0.3, true), Verdict::NeedsLock);
+        assert_eq!(verdict([900.0; 3], 0.01, true), Verdict::Uncontended);
+    }
 }
