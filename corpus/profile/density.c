@@ -3,7 +3,7 @@
 //   half       each updates one of two words      always      both update one word
 //   heap       both update one heap block         count       both add to one word, and do not look
 //   output     each updates its own line, and makes a system call
-#include "check.h"
+#include "rivals.h"
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static volatile int table[64] __attribute__((aligned(64)));
@@ -27,8 +27,10 @@ static void work(long id) {
         if (calls)
             force_fallback();
         dawdle(3000);
+        provoke(&lock, step);
         pthread_mutex_unlock(&lock);
     }
+    leave_rival();
 }
 
 int main(int argc, char **argv) {

@@ -1,5 +1,5 @@
 // Two guards in a class template, reached through a chain of calls, update an object made by `new`.
-#include "check.h"
+#include "rivals.h"
 #include <mutex>
 #include <utility>
 
@@ -9,10 +9,11 @@ std::mutex vault;
 template <typename Key> struct Ledger {
     volatile long balance = 0;
 
-    NOINLINE void deposit() {
+    NOINLINE void deposit(long step) {
         std::lock_guard<std::mutex> held(vault); // The first guard.
         balance = balance * 3 + 1;
         dawdle(3000);
+        provoke(vault.native_handle(), step);
     }
 
     NOINLINE void audit() {
@@ -24,14 +25,15 @@ template <typename Key> struct Ledger {
 
 static bank::Ledger<std::pair<int, long>> *books;
 
-static NOINLINE void teller() {
-    books->deposit();
+static NOINLINE void teller(long step) {
+    books->deposit(step);
     escape(books);
 }
 
 static NOINLINE void branch(long) {
     for (long step = 0; step < 5 * STEPS; step++)
-        teller();
+        teller(step);
+    leave_rival();
     books->audit();
     escape(books);
 }

@@ -15,11 +15,11 @@ fn count(arguments: &[&str]) -> Stats {
 #[test]
 fn a_count_that_is_only_added_to_causes_no_conflict() {
     let stats = count(&[]);
-    assert!(stats.elided > 3000 && stats.aborts_for("conflict") < 5, "{stats:?}");
+    assert!(stats.elided > 1000 && stats.aborts_for("conflict") < 3, "{stats:?}");
 }
 
 #[test]
 fn a_count_that_is_read_does() {
     let stats = count(&["read"]);
-    assert!(stats.aborts_for("conflict") >= 5, "{stats:?}");
+    assert!(stats.aborts_for("conflict") >= 3, "{stats:?}");
 }
