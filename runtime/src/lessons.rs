@@ -5,6 +5,7 @@ use crate::engine::{self, Engine};
 use crate::locks::Lock;
 use crate::report::LockLog;
 use crate::{modules, start, sys, translation};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use sle_abi::journal::{Kind, Lesson};
 use sle_dbt::{AppAddr, Origin};
 use sle_stm::abort::Abort;
@@ -17,6 +18,10 @@ use sle_stm::transaction::Transaction;
 const LONG_LOG: usize = 16 * 1024;
 /// This many sections in a row that copy no page end the trial.
 const FRUITLESS_RUNS: u8 = 16;
+const SLOT_BITS: u32 = 6;
+
+/// Sites that some thread has tried with page copies. The others then need not fill their logs to find out.
+static TRIED: [AtomicU64; 1 << SLOT_BITS] = [const { AtomicU64::new(0) }; _];
 
 /// Notes a lesson about the code at `address` for the next run.
 pub fn record(address: u64, lesson: Lesson, detail: u8) {
@@ -91,13 +96,13 @@ struct Habit {
 
 /// Which of one thread's call sites run with page copies. All zeroes is a valid value.
 pub struct Habits {
-    habits: [Habit; 64],
+    habits: [Habit; 1 << SLOT_BITS],
     recalled: bool,
 }
 
 impl Habits {
     fn slot(&mut self, site: u64) -> &mut Habit {
-        &mut self.habits[sle_stm::scatter(site, 6)]
+        &mut self.habits[sle_stm::scatter(site, SLOT_BITS)]
     }
 
     #[cold]
@@ -112,7 +117,11 @@ impl Habits {
             self.recall();
         }
         let habit = self.slot(site);
-        habit.site == site && habit.credit > 0
+        if habit.site == site {
+            habit.credit > 0
+        } else {
+            TRIED[sle_stm::scatter(site, SLOT_BITS)].load(Relaxed) == site && self.try_copies(site)
+        }
     }
 
     /// Strict order replays every read by itself, so it copies no pages.
@@ -122,7 +131,9 @@ impl Habits {
         let untried = habit.site != site && start::options().order != Order::Strict;
         if untried {
             *habit = Habit { site, credit: FRUITLESS_RUNS };
-            record(site, Lesson::Dense, 0);
+            if TRIED[sle_stm::scatter(site, SLOT_BITS)].swap(site, Relaxed) != site {
+                record(site, Lesson::Dense, 0);
+            }
         }
         untried
     }

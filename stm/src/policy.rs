@@ -339,7 +339,13 @@ impl Experiment {
                 let spread = self.cores.get().count_ones() > 1;
                 Some(if (settled && spread) || now >= self.spell_end.get() { Stage::Trial } else { Stage::WarmUp })
             }
-            Stage::Trial if elapsed < WINDOW / 3 || sections < WINDOW_SECTIONS / 2 => None,
+            Stage::Trial if elapsed < WINDOW / 3 => None,
+            // A few sections are enough if they took as long as all of them should have.
+            Stage::Trial
+                if sections < WINDOW_SECTIONS / 2 && pace_of(WINDOW_SECTIONS, elapsed) < self.locked_pace.get() =>
+            {
+                None
+            }
             Stage::Trial => Some(self.judge(sections, elapsed, now, world)),
             _ if elapsed < WINDOW || sections < WINDOW_SECTIONS => None,
             Stage::Baseline => {
