@@ -140,8 +140,12 @@ impl Lock {
     /// Takes the real lock if that needs no waiting.
     #[inline(always)]
     pub fn try_take(&self) -> bool {
+        // Another kind of lock may have taken this one's address since it was last looked at.
+        if !self.is_plain() || AppMemory.faulted() {
+            return false;
+        }
         if self.kind.futex_word {
-            return self.is_plain() && AppMemory.take_word(self.address as usize);
+            return AppMemory.take_word(self.address as usize);
         }
         // SAFETY: the application asked for this lock, and the reads that led it to still hold.
         let result = unsafe { hooks::call(self.try_function(), self.arguments) };
