@@ -32,6 +32,11 @@ fn say(message: impl Display) {
     let _ = std::io::stderr().write_all(format!("sle-run: {message}\n").as_bytes());
 }
 
+/// Whether the user has left colour and bold type on.
+fn wants_colour() -> bool {
+    std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
 /// Keeps the files that we open off the numbers of standard streams. The fillers close at `execve`.
 fn fill_closed_streams() {
     while let Ok(null) = std::fs::File::options().read(true).write(true).open("/dev/null")

@@ -5,7 +5,7 @@
 //! it still runs to its end, but the other threads are no longer stopped.
 
 use crate::start::{self, Zeroed};
-use crate::{detach, engine, mappings, modules, signals, sys};
+use crate::{engine, mappings, modules, signals, sys};
 use core::arch::global_asm;
 use core::sync::atomic::AtomicU8;
 use linux_raw_sys::general as linux;
@@ -45,8 +45,10 @@ extern "C" fn run(errand: Errand, first: usize, second: usize, third: usize) -> 
         }
         Errand::Distrust => modules::distrust(first..second),
         Errand::MindCreation => signals::mind_creation(first as u64..second as u64),
-        Errand::LeaveThread => return detach::leave_thread() as usize,
-        Errand::LeaveProcess => detach::leave_process(),
+        // For these two every thread is stopped in the application's own code, and our memory is still
+        // mapped. Either may run a second time, if a frontend was killed after the first.
+        Errand::LeaveThread => return signals::leave_thread() as usize,
+        Errand::LeaveProcess => signals::hand_back(),
         // SAFETY: the frontend asks only once no patch, action, register or frame leads to them.
         Errand::Unmap => unsafe { mappings::unmap_all() },
     }

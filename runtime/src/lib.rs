@@ -10,7 +10,6 @@ mod attempt;
 mod barriers;
 mod checkpoint;
 mod commit;
-mod detach;
 pub mod engine;
 mod entry;
 mod errands;

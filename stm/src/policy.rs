@@ -303,6 +303,11 @@ impl Policy {
     }
 }
 
+/// Whether elision wins at these paces: by a sixteenth, and by what counting cost the real lock.
+pub const fn elision_is_quicker(locked_pace: u64, elided_pace: u64) -> bool {
+    elided_pace.saturating_add(elided_pace / 16 + COUNTING) < locked_pace
+}
+
 fn pace_of(sections: u64, elapsed: u64) -> u64 {
     elapsed.saturating_mul(16) / sections.max(1)
 }
@@ -373,12 +378,12 @@ impl Experiment {
         self.time_lost.set(self.time_lost.get() + elapsed.saturating_sub(locked));
     }
 
-    /// Scores one window of a trial. Elision must win it by a sixteenth, and by what counting cost the real lock.
+    /// Scores one window of a trial.
     fn judge(&self, sections: u64, elapsed: u64, now: u64, world: &impl Surroundings) -> Stage {
         self.note_loss(sections, elapsed);
         let (locked_pace, elided_pace) = (self.locked_pace.get(), pace_of(sections, elapsed));
         self.elided_pace.set(elided_pace);
-        let quicker = elided_pace.saturating_add(elided_pace / 16 + COUNTING) < locked_pace;
+        let quicker = elision_is_quicker(locked_pace, elided_pace);
         self.points.set(self.points.get() + u64::from(quicker));
         self.trial_windows.set(self.trial_windows.get() + 1);
         let lead = 2 * self.points.get() as i64 - self.trial_windows.get() as i64;

@@ -86,10 +86,8 @@ impl Row {
 
 /// The terminal's width and height.
 fn window() -> (usize, usize) {
-    let mut size = libc::winsize { ws_row: 0, ws_col: 0, ws_xpixel: 0, ws_ypixel: 0 };
-    // SAFETY: the kernel writes one such structure.
-    unsafe { libc::ioctl(libc::STDERR_FILENO, libc::TIOCGWINSZ, &mut size) };
-    if size.ws_col == 0 || size.ws_row == 0 { (80, 24) } else { (size.ws_col.into(), size.ws_row.into()) }
+    terminal_size::terminal_size_of(std::io::stderr())
+        .map_or((80, 24), |(width, height)| (width.0.into(), height.0.into()))
 }
 
 /// The futex that a thread is asleep on, if any.
@@ -173,7 +171,7 @@ impl<'a> View<'a> {
             let [locked_pace, elided_pace] = report.paces.each_ref().map(|pace| pace.load(Relaxed));
             let resting = (16.0 * ticks_a_second / locked_pace.max(1) as f64).min(unlocks);
             let estimated = locked_pace != 0
-                && locked_pace <= elided_pace.saturating_add(elided_pace / 8)
+                && !sle_stm::policy::elision_is_quicker(locked_pace, elided_pace)
                 && resting > elided + counted;
             let mut aborts: Vec<_> = Abort::ALL
                 .iter()
@@ -212,11 +210,10 @@ impl<'a> View<'a> {
         if rows.is_empty() {
             lines.push("No lock has been contended enough to try yet.".to_owned());
         }
-        let plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
         // Up to the last frame, and erase from there down.
         let mut frame = if self.lines_drawn > 0 { format!("\x1b[{}F\x1b[J", self.lines_drawn) } else { String::new() };
         for (number, line) in lines.iter().enumerate() {
-            let (on, off) = if number == 1 && !plain { ("\x1b[1m", "\x1b[0m") } else { ("", "") };
+            let (on, off) = if number == 1 && crate::wants_colour() { ("\x1b[1m", "\x1b[0m") } else { ("", "") };
             frame += &format!("{on}{:.width$}{off}\n", line.trim_end(), width = width - 1);
         }
         self.lines_drawn = lines.len();

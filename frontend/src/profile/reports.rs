@@ -39,7 +39,7 @@ impl Reports {
         let written = self.files.into_iter().map(|(file, write)| file.fill(|out| write(profile, out)));
         let outcome = written.fold(Ok(()), Result::and);
         if self.table {
-            let colour = stream.is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+            let colour = stream.is_terminal() && crate::wants_colour();
             let width = terminal_size::terminal_size_of(&*stream).map_or(WIDTH, |(width, _)| width.0.into());
             // A reader that has gone is no failure.
             let _ = terminal::write(profile, &mut BufWriter::new(stream), Style { colour, width });
