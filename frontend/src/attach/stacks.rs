@@ -1,13 +1,11 @@
 //! The live part of a stopped thread's stack, and the signal frames in it.
-//!
-//! Programs need not have frame pointers or unwinding tables, so frames are recognised by their
-//! contents. A stale one in an uninitialised variable is taken for live, which errs on the safe side.
 
 use super::pause::Thread;
 use crate::supervisor::tracee::Address;
-use libc::{REG_CSGSFS, REG_RIP, REG_RSP, mcontext_t, ucontext_t};
+use libc::{REG_RIP, REG_RSP, ucontext_t};
 use nix::sys::uio::{RemoteIoVec, process_vm_readv};
 use nix::unistd::Pid;
+use sle_abi::frames::is_signal_context;
 use std::io::IoSliceMut;
 use std::mem::offset_of;
 
@@ -35,17 +33,10 @@ pub struct SignalFrame {
 impl SignalFrame {
     /// The frame whose context is at `address` and starts with `words`, if it is one.
     fn at(address: u64, words: &[u64]) -> Option<Self> {
-        const CODE_SEGMENT: u16 = 0x33;
-        const FLAGS: std::ops::RangeInclusive<u64> = 1..=7;
         let field = |offset: usize| words.get(offset / 8).copied();
-        let state = field(offset_of!(ucontext_t, uc_mcontext) + offset_of!(mcontext_t, fpregs))?;
-        let genuine = FLAGS.contains(&field(offset_of!(ucontext_t, uc_flags))?)
-            && field(register(REG_CSGSFS))? as u16 == CODE_SEGMENT
-            && state.is_multiple_of(64)
-            && (address..address + 1024).contains(&state);
         let (stack, size) =
             (field(offset_of!(ucontext_t, uc_stack.ss_sp))?, field(offset_of!(ucontext_t, uc_stack.ss_size))?);
-        genuine.then_some(Self {
+        is_signal_context(address, words).then_some(Self {
             context: Address(address),
             rip: field(register(REG_RIP))?,
             rsp: field(register(REG_RSP))?,
@@ -92,7 +83,7 @@ impl Stack {
             // A thread's control block lies at the top of its stack.
             let top = [thread.registers.fs_base, first_stack].into_iter().find(|top| top.wrapping_sub(start) < DEEPEST);
             let mut words = read(thread.id, start, top.unwrap_or(start.saturating_add(DEEPEST_UNBOUNDED)));
-            for index in (0..words.len()).filter(|index| (start + 8 * *index as u64).is_multiple_of(16)) {
+            for index in 0..words.len() {
                 let Some(frame) = SignalFrame::at(start + 8 * index as u64, &words[index..]) else { continue };
                 if frame.alternate.contains(&start) && !frame.alternate.contains(&frame.rsp) {
                     next = Some(frame.rsp);

@@ -18,6 +18,7 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use linux_raw_sys::general as linux;
 use sle_abi::attach::CREATION_DEPTH;
+use sle_abi::frames::{CONTEXT_WORDS, is_signal_context};
 
 /// The signal's bit in a mask.
 const fn bit(signal: u32) -> u64 {
@@ -81,10 +82,13 @@ impl ThreadSignals {
         let in_handler = stack_pointer < interrupted_stack && mask != interrupted_mask;
         let may_unblock =
             mask & FAULTS == 0 || !(self.handing_on_mask.load(Relaxed) || self.is_creating(stack_pointer));
+        // Nor is every handler known: one may have started before the engine, or this thread's state.
+        let may_change = core::cell::LazyCell::new(|| !has_frame_above(stack_pointer));
         let ready = may_unblock
             && !in_handler
             && !self.is_waiting()
-            && (self.stack_ready.load(Relaxed) || Self::provide_stack(our_stack));
+            && (mask & FAULTS == 0 || *may_change)
+            && (self.stack_ready.load(Relaxed) || Self::provide_stack(our_stack, || *may_change));
         if ready {
             self.interrupted.0.store(0, Relaxed);
             self.borrowed.fetch_or(mask & FAULTS, Relaxed);
@@ -108,7 +112,7 @@ impl ThreadSignals {
         creating
     }
 
-    fn provide_stack(ours: Range<usize>) -> bool {
+    fn provide_stack(ours: Range<usize>, may_change: impl FnOnce() -> bool) -> bool {
         let Some(present) = alternate_stack(None) else { return false };
         if present.ss_flags as u32 & linux::SS_DISABLE == 0 {
             return present.ss_flags == 0 && present.ss_size >= SMALLEST_STACK;
@@ -118,8 +122,30 @@ impl ThreadSignals {
             ss_flags: 0,
             ss_size: ours.len() as u64,
         };
-        alternate_stack(Some(&ours)).is_some()
+        may_change() && alternate_stack(Some(&ours)).is_some()
     }
+}
+
+/// Whether the stack holds a signal frame, returning through which would put back the mask and the
+/// alternate stack that the thread had before. Every signal is blocked, so only the kernel can look.
+fn has_frame_above(stack_pointer: u64) -> bool {
+    const CHUNK_WORDS: usize = 1024;
+    /// How much is searched of a stack whose end cannot be told.
+    const DEEPEST: u64 = 1 << 20;
+    let (start, mut chunk) = (stack_pointer & !7, [0; CHUNK_WORDS + CONTEXT_WORDS]);
+    // A thread's control block lies at the top of its stack.
+    let depth = (sys::segment_bases().0 as u64).wrapping_sub(start).min(DEEPEST);
+    for at in (start..start + depth).step_by(8 * CHUNK_WORDS) {
+        let wanted = chunk.len().min((start + depth - at) as usize / 8);
+        let words = sys::read_words(at, &mut chunk[..wanted]);
+        if (0..words.len()).any(|index| is_signal_context(at + 8 * index as u64, &words[index..])) {
+            return true;
+        }
+        if words.len() < wanted {
+            break;
+        }
+    }
+    false
 }
 
 /// This thread's signal state and our alternate stack for it, if it is running application code.
