@@ -50,6 +50,8 @@ pub struct Counts {
     pub fell_back: AtomicU64,
     /// Sections that took it at once, because they were on the blacklist.
     pub paused: AtomicU64,
+    /// Waits for the real lock that polling ended.
+    pub polled: AtomicU64,
     /// Failed attempts, by [`Abort`].
     pub aborts: [AtomicU64; Abort::ALL.len()],
 }
@@ -75,6 +77,10 @@ pub struct LockReport {
     pub verdicts: [AtomicU32; 2],
     /// The latest paces, locked and elided, in ticks for each 16 sections.
     pub paces: [AtomicU64; 2],
+    /// Comparisons that queueing won, and those that polling won.
+    pub comparisons: [AtomicU32; 2],
+    /// The latest paces of those two, likewise.
+    pub waiting_paces: [AtomicU64; 2],
     /// The counts, by shard.
     pub counts: [Counts; SHARDS],
 }

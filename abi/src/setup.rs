@@ -51,6 +51,8 @@ pub struct Options {
     pub order: Order,
     /// Whether heap pages may be tagged private.
     pub private_heap: bool,
+    /// Whether a thread that waits for a real lock must queue for it at once.
+    pub no_poll: bool,
     /// The share of attempts to abort on purpose.
     pub inject_percent: u8,
     /// Whether to count sections on the board.

@@ -1,6 +1,7 @@
 //! The state of a thread at a lock call, from which each attempt starts and to which it returns.
 
 use crate::entry::Call;
+use crate::locks::Lock;
 use core::arch::asm;
 use iced_x86::Register;
 use sle_dbt::Context;
@@ -46,6 +47,12 @@ impl Checkpoint {
                 options(nostack, preserves_flags),
             );
         }
+    }
+
+    /// The lock that the call asked for.
+    #[inline(always)]
+    pub fn lock(&self) -> Lock {
+        Lock::named_by(self.hook, word_by_word(&self.arguments))
     }
 
     /// Sets `context` to the state just after the call has returned `result`.

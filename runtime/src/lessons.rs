@@ -4,14 +4,14 @@
 use crate::engine::{self, Engine};
 use crate::locks::Lock;
 use crate::report::LockLog;
-use crate::{modules, start, sys, translation};
+use crate::{modules, polling, start, sys, translation};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use sle_abi::journal::{Kind, Lesson};
 use sle_dbt::{AppAddr, Origin};
 use sle_stm::abort::Abort;
 use sle_stm::blacklist::{Key, Record};
 use sle_stm::order::Order;
-use sle_stm::policy::{Surroundings, Verdict};
+use sle_stm::policy::{Comparison, Surroundings, Verdict};
 use sle_stm::transaction::Transaction;
 
 /// A section that logs more than this is tried with page copies.
@@ -69,7 +69,7 @@ impl Surroundings for World {
         sys::core()
     }
 
-    fn learning(&self) -> u64 {
+    fn traces(&self) -> u64 {
         engine::made().map_or(0, |engine| engine.cache.fragments() as u64)
     }
 
@@ -78,6 +78,18 @@ impl Surroundings for World {
         let known =
             recalled(Lesson::Verdict).find(|&(address, _)| address == self.lock.address || address == self.site);
         known.map(|(_, elide)| elide != 0)
+    }
+
+    fn may_poll(&self) -> bool {
+        polling::suits(self.lock)
+    }
+
+    fn stand_aside(&self) {
+        polling::nap(1);
+    }
+
+    fn compared(&self, comparison: Comparison) {
+        LockLog::of(self.lock, self.site, 0).compared(comparison);
     }
 
     fn decided(&self, verdict: Verdict) {

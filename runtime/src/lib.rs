@@ -25,6 +25,7 @@ mod locks;
 mod mappings;
 mod modules;
 mod passthrough;
+mod polling;
 mod profile;
 mod races;
 mod replay;

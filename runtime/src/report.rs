@@ -8,7 +8,7 @@ use sle_abi::catalogue::Family;
 use sle_abi::journal::{Kind, Lesson, packed};
 use sle_dbt::{Listing, Program};
 use sle_stm::abort::Abort;
-use sle_stm::policy::Verdict;
+use sle_stm::policy::{Comparison, Verdict};
 
 /// Where one thread counts the sections of one lock.
 #[derive(Clone, Copy)]
@@ -52,6 +52,10 @@ impl LockLog {
         self.count(|counts| &counts.paused);
     }
 
+    pub fn polled(self) {
+        self.count(|counts| &counts.polled);
+    }
+
     pub fn fell_back(self) {
         self.count(|counts| &counts.fell_back);
     }
@@ -68,6 +72,14 @@ impl LockLog {
     pub fn unsuitable(self) {
         if let Some((report, _)) = self.0 {
             report.unsuitable.store(1, Relaxed);
+        }
+    }
+
+    pub fn compared(self, comparison: Comparison) {
+        if let Some((report, _)) = self.0 {
+            report.comparisons[usize::from(comparison.poll)].fetch_add(1, Relaxed);
+            report.waiting_paces[0].store(comparison.queueing_pace, Relaxed);
+            report.waiting_paces[1].store(comparison.polling_pace, Relaxed);
         }
     }
 

@@ -1,7 +1,7 @@
 //! The life of one elided section: whether to try, how often, and the way back to the real lock.
 
 use crate::allocation::Ledger;
-use crate::checkpoint::{Checkpoint, word_by_word};
+use crate::checkpoint::Checkpoint;
 use crate::engine::{self, Engine};
 use crate::entry::{self, Call, Next};
 use crate::guarded::AppMemory;
@@ -11,7 +11,7 @@ use crate::lock_set::LockSet;
 use crate::locks::Lock;
 use crate::report::LockLog;
 use crate::thread::{self, Thread};
-use crate::{attempt, hooks, start, sys};
+use crate::{attempt, hooks, polling, start, sys};
 use core::sync::atomic::Ordering;
 use sle_abi::catalogue::Patience;
 use sle_abi::setup::Elide;
@@ -19,12 +19,16 @@ use sle_dbt::AppAddr;
 use sle_stm::abort::Abort;
 use sle_stm::blacklist::Key;
 use sle_stm::memory::Memory;
+use sle_stm::policy::Way;
+use sle_stm::polling::Poller;
 
 /// After this many failed attempts a section takes the real lock, so none starves.
 const ATTEMPTS: u32 = 5;
 /// The state of the section that a thread is in. All zeroes is a valid value.
 pub(crate) struct Section {
     pub checkpoint: Checkpoint,
+    /// Whether it is to be elided, and not just to have its lock polled.
+    elides: bool,
     /// Whether nothing has happened since the checkpoint that cannot be undone.
     pub can_fall_back: bool,
     pub budgets_spent: u32,
@@ -42,6 +46,7 @@ pub(crate) struct Section {
     pub asking_allocator: bool,
     /// How many real locks `--elide=never` is following.
     pub real_depth: u32,
+    pub poller: Poller,
     pub injector: Injector,
     pub locks: LockSet,
     pub habits: Habits,
@@ -51,32 +56,28 @@ pub(crate) struct Section {
 /// Decides what a call to a lock function does.
 #[inline(always)]
 pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
+    let mut way = Way::Elide;
     if start::options().elide == Elide::Auto {
         let lock = Lock::named_by(index, call.first_three());
         let id = thread.id();
         let world = || lessons::World { lock: Lock::named_by(index, call.first_three()), site: call.return_address };
-        if !start::policy().admit(
-            lock.address,
-            || lock.looks_contended() && !lock.is_held_by(id),
-            &mut thread.tally,
-            world,
-        ) {
-            return Next::Original;
-        }
+        let contended = || lock.looks_contended() && !lock.is_held_by(id);
+        way = start::policy().admit(lock.address, contended, &mut thread.tally, world);
     }
-    if entry::engine_for(thread).is_none() {
+    if way == Way::Lock || entry::engine_for(thread).is_none() {
         return Next::Original;
     }
-    entry::go_inside(thread, call, index)
+    let next = entry::go_inside(thread, call, index);
+    thread.section.elides = way == Way::Elide;
+    next
 }
 
 /// Elides the section at the checkpoint, or else takes its real lock.
 #[inline]
 pub(crate) fn run(thread: &mut Thread, engine: &Engine) {
-    let Checkpoint { hook, ref arguments, return_address, .. } = thread.section.checkpoint;
-    let lock = Lock::named_by(hook, word_by_word(arguments));
+    let (lock, site) = (thread.section.checkpoint.lock(), thread.section.checkpoint.return_address);
     thread.section.can_fall_back = true;
-    if !elide(thread, engine, lock, return_address) {
+    if !(thread.section.elides && elide(thread, engine, lock, site)) && !polling::take(thread) {
         fall_back(thread);
     }
 }
@@ -181,8 +182,7 @@ fn is_paused(engine: &Engine, site: u64, lock: u64) -> bool {
 /// Undoes a first attempt that failed for `reason`, and says whether a later one committed.
 #[cold]
 fn try_again(thread: &mut Thread, engine: &Engine, log: LockLog, mut reason: Abort) -> bool {
-    let Checkpoint { hook, arguments, return_address: site, .. } = thread.section.checkpoint;
-    let lock = Lock::named_by(hook, arguments);
+    let (lock, site) = (thread.section.checkpoint.lock(), thread.section.checkpoint.return_address);
     for failures in 1.. {
         roll_back(thread);
         log.aborted(reason, || culprit(thread, reason));

@@ -141,9 +141,9 @@ pub unsafe fn unmap(address: usize, size: usize) {
     let _ = unsafe { call(linux::__NR_munmap, [address, size]) };
 }
 
-/// Waits up to `milliseconds` while `word`, which may be shared between processes, holds `value`.
-pub fn wait(word: &AtomicU32, value: u32, milliseconds: i64) {
-    let limit = linux::timespec { tv_sec: 0, tv_nsec: milliseconds * 1_000_000 };
+/// Waits up to `limit` while `word`, which may be shared between processes, holds `value`.
+pub fn wait(word: &AtomicU32, value: u32, limit: core::time::Duration) {
+    let limit = linux::timespec { tv_sec: limit.as_secs() as i64, tv_nsec: limit.subsec_nanos().into() };
     // SAFETY: the kernel only reads the word and the limit.
     let _ =
         unsafe { call(linux::__NR_futex, [input(word), linux::FUTEX_WAIT as usize, value as usize, input(&limit)]) };

@@ -15,6 +15,7 @@ pub mod memory;
 pub mod order;
 pub mod pages;
 pub mod policy;
+pub mod polling;
 pub mod private;
 pub mod reads;
 mod summaries;

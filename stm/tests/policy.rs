@@ -5,7 +5,7 @@ mod support;
 
 use std::cell::{Cell, RefCell};
 
-use sle_stm::policy::{Policy, Surroundings, Tally, Verdict, stripe_of};
+use sle_stm::policy::{Comparison, Policy, Surroundings, Tally, Verdict, Way, stripe_of};
 use support::{in_time, zeroed};
 
 const MILLISECOND: u64 = 1 << 21;
@@ -16,18 +16,23 @@ const LOCK: u64 = 0x60_2000;
 struct Phase {
     contended: bool,
     locked: u64,
+    polled: u64,
     elided: u64,
 }
 
-const ELISION_WINS: Phase = Phase { contended: true, locked: 8000, elided: 4000 };
-const LOCK_WINS: Phase = Phase { contended: true, locked: 8000, elided: 10_000 };
+const ELISION_WINS: Phase = Phase { contended: true, locked: 8000, polled: 9000, elided: 4000 };
+const LOCK_WINS: Phase = Phase { elided: 10_000, ..ELISION_WINS };
+const POLLING_WINS: Phase = Phase { polled: 5000, ..LOCK_WINS };
 
 #[derive(Default)]
 struct World {
     /// Reports come from two cores in turn.
     reports: Cell<u32>,
     now: u64,
+    traces: u64,
     precedent: Option<bool>,
+    cannot_poll: bool,
+    comparisons: RefCell<Vec<Comparison>>,
     /// Each verdict with its time.
     verdicts: RefCell<Vec<(u64, Verdict)>>,
 }
@@ -41,12 +46,22 @@ impl Surroundings for &World {
         self.reports.replace(self.reports.get() + 1) % 2
     }
 
-    fn learning(&self) -> u64 {
-        0
+    fn traces(&self) -> u64 {
+        self.traces
     }
 
     fn precedent(&self) -> Option<bool> {
         self.precedent
+    }
+
+    fn may_poll(&self) -> bool {
+        !self.cannot_poll
+    }
+
+    fn stand_aside(&self) {}
+
+    fn compared(&self, comparison: Comparison) {
+        self.comparisons.borrow_mut().push(comparison);
     }
 
     fn decided(&self, verdict: Verdict) {
@@ -67,22 +82,35 @@ impl Simulation {
         Self { policy, tally: Tally::default(), world: World { now: 1 << 40, ..World::default() } }
     }
 
+    /// Runs one section.
+    fn acquire(&mut self, lock: u64, phase: Phase) -> Way {
+        let way = self.policy.admit(lock, || phase.contended, &mut self.tally, || &self.world);
+        self.world.now += match way {
+            Way::Lock => phase.locked,
+            Way::Poll => phase.polled,
+            Way::Elide => phase.elided,
+        };
+        way
+    }
+
     /// Runs one section, and says whether it was elided.
     fn section(&mut self, lock: u64, phase: Phase) -> bool {
-        let elided = self.policy.admit(lock, || phase.contended, &mut self.tally, || &self.world);
-        self.world.now += if elided { phase.elided } else { phase.locked };
-        elided
+        self.acquire(lock, phase) == Way::Elide
     }
 
     /// Returns the share of the sections that were elided.
     fn run(&mut self, lock: u64, phase: Phase, milliseconds: u64) -> f64 {
+        self.share_of(Way::Elide, lock, phase, milliseconds)
+    }
+
+    fn share_of(&mut self, way: Way, lock: u64, phase: Phase, milliseconds: u64) -> f64 {
         let end = self.world.now + milliseconds * MILLISECOND;
-        let (mut sections, mut elided) = (0, 0);
+        let (mut sections, mut matching) = (0, 0);
         while self.world.now < end {
             sections += 1;
-            elided += u32::from(self.section(lock, phase));
+            matching += u32::from(self.acquire(lock, phase) == way);
         }
-        f64::from(elided) / f64::from(sections)
+        f64::from(matching) / f64::from(sections)
     }
 
     fn decisions(&self) -> Vec<bool> {
@@ -95,13 +123,13 @@ impl Simulation {
     }
 }
 
-/// Each spell is 40 ms doubled up to six times, and an experiment adds a few windows to it.
+/// Each spell is 40 ms doubled up to six times, and lasts up to `overrun` longer.
 #[track_caller]
-fn assert_growing(spells: &[u64]) {
+fn assert_growing(spells: &[u64], overrun: u64) {
     assert!(spells.len() >= 8, "{spells:?}");
     for (number, spell) in spells.iter().enumerate() {
         let nominal = 40 << number.min(6);
-        assert!((nominal..nominal + 15).contains(spell), "{spells:?}");
+        assert!((nominal..nominal + overrun).contains(spell), "{spells:?}");
     }
 }
 
@@ -131,7 +159,8 @@ fn a_lock_is_elided_for_growing_spells_when_that_is_faster() {
         let mut simulation = Simulation::new();
         assert!(simulation.run(LOCK, ELISION_WINS, 9000) > 0.99);
         assert!(!simulation.decisions().contains(&false) && simulation.policy.is_stamped(LOCK));
-        assert_growing(&simulation.spells());
+        // An experiment adds a few windows.
+        assert_growing(&simulation.spells(), 18);
     });
 }
 
@@ -139,9 +168,10 @@ fn a_lock_is_elided_for_growing_spells_when_that_is_faster() {
 fn elision_backs_off_for_growing_spells_when_it_is_slower() {
     in_time(|| {
         let mut simulation = Simulation::new();
-        assert!(simulation.run(LOCK, LOCK_WINS, 9000) < 0.01);
+        assert!(simulation.run(LOCK, LOCK_WINS, 12_000) < 0.01);
         assert!(!simulation.decisions().contains(&true) && !simulation.policy.is_stamped(LOCK));
-        assert_growing(&simulation.spells());
+        // A trial also waits for the next comparison of the ways of waiting.
+        assert_growing(&simulation.spells(), 340);
     });
 }
 
@@ -168,6 +198,32 @@ fn a_stall_in_a_trial_does_not_lose_it() {
             simulation.run(LOCK, ELISION_WINS, 20);
             assert_eq!(simulation.decisions(), [true]);
         }
+    });
+}
+
+/// Runs `phase` until there is a verdict, translating a trace in each of the first `traces` elided
+/// sections after a quiet start. Returns the milliseconds from the first of those sections.
+fn first_trial_with(traces: u64, phase: Phase) -> (Simulation, u64) {
+    let mut simulation = Simulation::new();
+    while !simulation.section(LOCK, phase) {}
+    let start = simulation.world.now;
+    simulation.run(LOCK, phase, 1);
+    while simulation.decisions().is_empty() {
+        if simulation.section(LOCK, phase) && simulation.world.traces < traces {
+            simulation.world.traces += 1;
+            simulation.world.now += MILLISECOND / 10;
+        }
+    }
+    let milliseconds = (simulation.world.now - start) / MILLISECOND;
+    (simulation, milliseconds)
+}
+
+#[test]
+fn translating_does_not_lose_a_trial_unless_it_never_ends() {
+    in_time(|| {
+        assert_eq!(first_trial_with(100, ELISION_WINS).0.decisions(), [true]);
+        let (simulation, milliseconds) = first_trial_with(u64::MAX, ELISION_WINS);
+        assert!(simulation.decisions() == [false] && milliseconds < 60, "{milliseconds}");
     });
 }
 
@@ -217,8 +273,44 @@ fn a_precedent_is_obeyed_and_later_checked() {
             simulation.run(LOCK, phase, 1);
             assert_eq!(simulation.run(LOCK, phase, 70), f64::from(u8::from(precedent)));
             assert!(simulation.decisions().is_empty());
-            simulation.run(LOCK, phase, 50);
+            simulation.run(LOCK, phase, 100);
             assert_eq!(simulation.decisions().last(), Some(&!precedent));
+        }
+    });
+}
+
+#[test]
+fn a_lock_is_polled_only_while_that_is_faster() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        assert!(simulation.share_of(Way::Poll, LOCK, POLLING_WINS, 5000) > 0.97);
+        assert!(simulation.world.comparisons.take().iter().all(|comparison| comparison.poll));
+        simulation.run(LOCK, LOCK_WINS, 340);
+        assert!(simulation.share_of(Way::Poll, LOCK, LOCK_WINS, 5000) < 0.02);
+        assert!(simulation.world.comparisons.take().iter().all(|comparison| !comparison.poll));
+    });
+}
+
+#[test]
+fn polling_needs_a_clear_win_and_a_lock_that_suits_it() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        assert!(simulation.share_of(Way::Poll, LOCK, Phase { polled: 7700, ..LOCK_WINS }, 2000) < 0.02);
+        let mut simulation = Simulation::new();
+        simulation.world.cannot_poll = true;
+        assert_eq!(simulation.share_of(Way::Poll, LOCK, POLLING_WINS, 2000), 0.0);
+        assert!(simulation.world.comparisons.take().is_empty() && !simulation.decisions().is_empty());
+    });
+}
+
+#[test]
+fn elision_must_match_polling_too() {
+    in_time(|| {
+        for (elided, wins) in [(6000, false), (5000, true)] {
+            let mut simulation = Simulation::new();
+            simulation.run(LOCK, Phase { elided, ..POLLING_WINS }, 30);
+            assert_eq!(simulation.decisions(), [wins]);
+            assert!(simulation.policy.favours_polling(LOCK) && simulation.policy.is_polled(LOCK) != wins);
         }
     });
 }

@@ -22,10 +22,14 @@ struct Report {
 
 impl Report {
     fn of(arguments: &[&str]) -> Self {
+        Self::with(&[], arguments)
+    }
+
+    fn with(options: &[&str], arguments: &[&str]) -> Self {
         let (program, directory) = (fixture("long_sections"), scratch_directory());
         let path = directory.path().join("stats.json");
         let _cores = reserve_cores();
-        let outcome = run(sle_run(&["--stats", "--stats-json"]).arg(&path).arg(program).args(arguments));
+        let outcome = run(sle_run(&["--stats", "--stats-json"]).arg(&path).args(options).arg(program).args(arguments));
         assert!(outcome.passed(), "{outcome}");
         Self { text: outcome.stderr, json: serde_json::from_slice(&fs::read(path).unwrap()).unwrap() }
     }
@@ -59,6 +63,18 @@ fn a_contended_lock_is_given_trials() {
     let (decision, reason) = report.verdict();
     assert!(["elided", "locked"].contains(&decision) && reason.contains("trial"), "{}", report.text);
     assert!(report.lock().unwrap()["elided"].as_u64().unwrap() >= MANY_SECTIONS, "{}", report.text);
+}
+
+#[test]
+fn polling_is_tried_unless_it_is_forbidden() {
+    let report = Report::of(&["4", "syscall"]);
+    assert!(report.verdict().1.contains("polling beat queueing in"), "{}", report.text);
+    let polled = &report.lock().unwrap()["polled"];
+    assert!(polled.as_u64() > Some(0) && report.json["sections"]["polled"] == *polled, "{}", report.json);
+    assert!(report.text.contains(&format!("{polled} polled")), "{}", report.text);
+
+    let report = Report::with(&["--no-poll"], &["4", "syscall"]);
+    assert!(!report.verdict().1.contains("polling") && report.json["sections"]["polled"] == 0, "{}", report.text);
 }
 
 #[test]

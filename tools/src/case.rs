@@ -46,11 +46,19 @@ impl Group {
 
     pub fn columns(self) -> &'static [Column] {
         match self {
-            Self::Workloads => {
-                &[Column::OneThread, Column::Native, Column::Spin, Column::Libitm, Column::Never, Column::SleRun]
-            }
+            Self::Workloads => &[
+                Column::OneThread,
+                Column::Native,
+                Column::Spin,
+                Column::Libitm,
+                Column::Never,
+                Column::NoPoll,
+                Column::SleRun,
+            ],
             Self::Profiler => &[Column::Native, Column::SleRun, Column::Profile],
-            Self::Idle | Self::Programs => &[Column::OneThread, Column::Native, Column::Never, Column::SleRun],
+            Self::Idle | Self::Programs => {
+                &[Column::OneThread, Column::Native, Column::Never, Column::NoPoll, Column::SleRun]
+            }
             Self::Crowded | Self::StartUp | Self::Memory => &[Column::Native, Column::SleRun],
         }
     }

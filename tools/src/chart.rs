@@ -21,6 +21,7 @@ fn colour(column: Column) -> &'static str {
         Column::Spin => "#d9a032",
         Column::Libitm => "#c673a4",
         Column::Never => "#45ad92",
+        Column::NoPoll => "#8f7ee7",
         Column::SleRun | Column::Profile => "#2f81f7",
     }
 }

@@ -16,6 +16,8 @@ pub enum Column {
     Libitm,
     /// Under sle-run --elide=never
     Never,
+    /// Under sle-run --no-poll, so that any gain is elision's
+    NoPoll,
     /// Under sle-run
     SleRun,
     /// Under sle-run profile
@@ -23,8 +25,16 @@ pub enum Column {
 }
 
 impl Column {
-    pub const ALL: &[Self] =
-        &[Self::OneThread, Self::Native, Self::Spin, Self::Libitm, Self::Never, Self::SleRun, Self::Profile];
+    pub const ALL: &[Self] = &[
+        Self::OneThread,
+        Self::Native,
+        Self::Spin,
+        Self::Libitm,
+        Self::Never,
+        Self::NoPoll,
+        Self::SleRun,
+        Self::Profile,
+    ];
 
     pub fn title(self) -> &'static str {
         match self {
@@ -33,6 +43,7 @@ impl Column {
             Self::Spin => "spin lock",
             Self::Libitm => "libitm",
             Self::Never => "--elide=never",
+            Self::NoPoll => "--no-poll",
             Self::SleRun => "sle-run",
             Self::Profile => "profiled",
         }

@@ -152,6 +152,7 @@ impl Job {
         let options = match column {
             Column::Never => Some(vec!["--elide=never"]),
             Column::Profile => Some(vec!["profile"]),
+            Column::NoPoll => Some(case.option().into_iter().chain(["--no-poll"]).collect()),
             Column::SleRun => Some(case.option().into_iter().collect()),
             _ => None,
         };

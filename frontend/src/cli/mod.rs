@@ -117,6 +117,10 @@ pub struct Elision {
     #[arg(long)]
     private_heap: bool,
 
+    /// Always queue for a real lock, even where polling it is measurably faster
+    #[arg(long)]
+    no_poll: bool,
+
     /// Keep what this run learns in DIR, and start from what earlier runs left there
     #[arg(long, value_name = "DIR")]
     pub cache: Option<PathBuf>,
@@ -152,6 +156,7 @@ impl Elision {
                 OrderChoice::Strict => Order::Strict,
             },
             private_heap: self.private_heap,
+            no_poll: self.no_poll,
             inject_percent: self.inject_aborts,
             count: self.stats || self.stats_json.is_some(),
             dump: self.dump.is_some(),

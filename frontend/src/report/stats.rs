@@ -34,6 +34,7 @@ pub struct Stats {
 struct Sections {
     elided: u64,
     locked: u64,
+    polled: u64,
 }
 
 #[derive(Serialize)]
@@ -46,6 +47,7 @@ struct Lock {
     elided: u64,
     fell_back: u64,
     paused: u64,
+    polled: u64,
     aborts: Aborts,
 }
 
@@ -79,13 +81,28 @@ fn main_obstacle(report: &LockReport, names: &Names) -> Option<String> {
     })
 }
 
+/// The time for one section at each pace.
+fn nanoseconds(paces: &[AtomicU64; 2], tick: f64) -> [f64; 2] {
+    paces.each_ref().map(|pace| pace.load(Relaxed) as f64 / 16.0 * tick * 1e9)
+}
+
+/// How polling the real lock compared with queueing, if it was tried.
+fn polling_record(report: &LockReport, tick: f64) -> Option<String> {
+    let [lost, won] = report.comparisons.each_ref().map(|count| count.load(Relaxed));
+    let (trials, [queueing, polling]) = (lost + won, nanoseconds(&report.waiting_paces, tick));
+    (trials > 0).then(|| {
+        format!(
+            "polling beat queueing in {won} of {trials} trials, the last at {polling:.0} ns against {queueing:.0} ns"
+        )
+    })
+}
+
 impl Lock {
     fn gather(report: &LockReport, names: &Names, tick: f64) -> Self {
         let [elided, fell_back, paused] =
             [total(report, |c| &c.elided), total(report, |c| &c.fell_back), total(report, |c| &c.paused)];
         let [lost, won] = report.verdicts.each_ref().map(|count| count.load(Relaxed));
-        let [locked_pace, elided_pace] =
-            report.paces.each_ref().map(|pace| pace.load(Relaxed) as f64 / 16.0 * tick * 1e9);
+        let [locked_pace, elided_pace] = nanoseconds(&report.paces, tick);
         let mut reasons = Vec::new();
         if lost + won > 0 {
             let trials = lost + won;
@@ -97,26 +114,31 @@ impl Lock {
         if lost > won && reasons.len() == 1 {
             reasons.push("its sections commit, but the barriers cost more than running in parallel gains".to_owned());
         }
+        reasons.extend(polling_record(report, tick));
         let decision = if report.unsuitable.load(Relaxed) != 0 && elided == 0 {
             reasons =
                 vec!["it is robust, shared between processes, a priority lock, or of an unknown layout".to_owned()];
             "unsuitable"
         } else if falls_back {
             "falls-back"
-        } else if lost > won {
+        } else if lost > won || elided == 0 {
             "locked"
         } else {
             "elided"
         };
+        if reasons.is_empty() {
+            reasons.push(if elided == 0 { "its first trial never ended" } else { "its sections commit" }.to_owned());
+        }
         Self {
             lock: names.variable(Place(report.lock.load(Relaxed))),
             kind: Family::from_index(report.family.load(Relaxed)).map_or("lock", Family::name),
             site: names.call_site(Place(report.site.load(Relaxed))),
             decision,
-            reason: if reasons.is_empty() { "its sections commit".to_owned() } else { reasons.join("; ") },
+            reason: reasons.join("; "),
             elided,
             fell_back,
             paused,
+            polled: total(report, |counts| &counts.polled),
             aborts: aborts_in(&[report]),
         }
     }
@@ -134,12 +156,13 @@ impl Stats {
         let own: Vec<&LockReport> = board.locks.iter().filter(|report| report.key.load(Relaxed) != 0).collect();
         let all: Vec<&LockReport> = own.iter().copied().chain([&board.other_locks]).collect();
         let mut locks: Vec<Lock> = own.iter().map(|report| Lock::gather(report, names, tick)).collect();
-        locks.sort_by_key(|lock| std::cmp::Reverse(lock.elided + lock.fell_back + lock.paused));
+        locks.sort_by_key(|lock| std::cmp::Reverse(lock.elided + lock.fell_back + lock.paused + lock.polled));
         Self {
             version: 1,
             sections: Sections {
                 elided: all.iter().map(|report| total(report, |counts| &counts.elided)).sum(),
                 locked: board.locked.iter().map(|shard| shard.0.load(Relaxed)).sum(),
+                polled: all.iter().map(|report| total(report, |counts| &counts.polled)).sum(),
             },
             aborts: aborts_in(&all),
             blocks_translated: board.fragments.load(Relaxed),
@@ -162,7 +185,7 @@ fn listed(aborts: &Aborts) -> String {
 
 impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Sections { elided, locked } = self.sections;
+        let Sections { elided, locked, .. } = self.sections;
         let share = 100.0 * elided as f64 / (elided + locked).max(1) as f64;
         writeln!(
             f,
@@ -175,10 +198,11 @@ impl fmt::Display for Stats {
             writeln!(f, "    {}: {}", lock.decision, lock.reason)?;
             writeln!(
                 f,
-                "    {} elided, {} fell back, {} paused; aborts: {}",
+                "    {} elided, {} fell back, {} paused, {} polled; aborts: {}",
                 lock.elided,
                 lock.fell_back,
                 lock.paused,
+                lock.polled,
                 listed(&lock.aborts)
             )?;
         }
