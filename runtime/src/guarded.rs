@@ -169,6 +169,9 @@ impl Memory for AppMemory {
     }
 
     fn page_equals(&self, address: usize, page: &[u8; PAGE]) -> bool {
+        if crate::start::has_avx512() {
+            return wide_page_equals(address, page);
+        }
         let equal: u32;
         // SAFETY: the loop reads one page from each side, both aligned.
         unsafe {
@@ -220,6 +223,39 @@ impl Memory for AppMemory {
         let start = crate::start::setup().start;
         (start.options.private_heap && !crate::modules::contains(page)) || is_marked(start.marked_ranges as usize, page)
     }
+}
+
+/// [`Memory::page_equals`] with AVX-512. A section that is checked on its way still needs its vector
+/// and mask registers, so those used here are put back, after a fault too.
+fn wide_page_equals(address: usize, page: &[u8; PAGE]) -> bool {
+    let mut saved = [[0u64; 8]; 2];
+    let (mask, differing): (u64, u32);
+    // SAFETY: the loop reads one page from each side, and the runtime's own code never uses these registers.
+    unsafe {
+        asm!(
+            "vmovdqu64 [{saved}], zmm30; vmovdqu64 [{saved} + 64], zmm31; kmovq {mask}, k1",
+            saved = in(reg) &raw mut saved, mask = out(reg) mask, options(nostack),
+        );
+        guarded!(
+            [
+                "vpxorq zmm30, zmm30, zmm30",
+                "2:",
+                ".irp at, 0, 64, 128, 192",
+                // The truth table is that of `all | (ours ^ theirs)`.
+                "vmovdqu64 zmm31, [{a} + {i} + \\at]; vpternlogq zmm30, zmm31, [{b} + {i} + \\at], 0xf6",
+                ".endr",
+                "add {i}, 256; cmp {i}, {page}; jb 2b",
+                "vptestmq k1, zmm30, zmm30; kmovw {differing:e}, k1"
+            ],
+            a = in(reg) address, b = in(reg) page, i = inout(reg) 0usize => _, page = const PAGE,
+            differing = inout(reg) 1 => differing,
+        );
+        asm!(
+            "vmovdqu64 zmm30, [{saved}]; vmovdqu64 zmm31, [{saved} + 64]; kmovq k1, {mask}",
+            saved = in(reg) &raw const saved, mask = in(reg) mask, options(nostack),
+        );
+    }
+    differing == 0
 }
 
 /// Whether `page` lies wholly in a range of the table that `include/sle-run.h` keeps at `table`.

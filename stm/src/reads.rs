@@ -92,7 +92,7 @@ impl ReadLog {
 
     /// Whether the log is short, and every load but those that only find the way is one for which
     /// `is_incidental` holds, given its address and its first word.
-    #[inline]
+    #[inline(always)]
     pub fn has_only(&self, is_incidental: impl Fn(usize, u64) -> bool) -> bool {
         const SHORT: usize = 32 * entry_size(8);
         let log = self.0.filled();
@@ -102,7 +102,12 @@ impl ReadLog {
         };
         // Most sections are told apart by their first load.
         let first_is_harmless = || log.len() < entry_size(8) || log[TAG] == SITE_TAG || harmless(0);
-        log.len() <= SHORT && first_is_harmless() && self.iter().all(|read| harmless(read.position))
+        log.len() <= SHORT && first_is_harmless() && self.holds_everywhere(harmless)
+    }
+
+    #[inline(never)]
+    fn holds_everywhere(&self, holds_at: impl Fn(usize) -> bool) -> bool {
+        self.iter().all(|read| holds_at(read.position))
     }
 
     /// Repeats the loads between two positions and compares their values.

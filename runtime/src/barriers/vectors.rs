@@ -3,8 +3,8 @@
 use super::{CLEAN, FILTER, LOADED, begin_entry, end_entry, mark_site, through_host};
 use crate::start;
 use core::sync::atomic::{AtomicBool, Ordering};
-use iced_x86::{Code, ConditionCode as If, EncodingKind, Instruction, Mnemonic, OpKind, Register};
-use sle_dbt::asm::{Label, at, element, field};
+use iced_x86::{Code, ConditionCode as If, EncodingKind, Instruction, Mnemonic, OpCodeOperandKind, OpKind, Register};
+use sle_dbt::asm::{Label, Op, at, element, field};
 use sle_dbt::{ADDRESS, Access, CURSOR, Context, Emitter, Place, VALUE};
 use sle_stm::reads;
 
@@ -65,11 +65,11 @@ pub fn load(e: &mut Emitter, access: &Access, done: Label) {
             e.jump(done);
         });
         e.keep_flags();
-        e.low_bytes(VALUE, ADDRESS, 2);
-        for word in (0..size).step_by(8) {
-            e.compare_zero(element(FILTER + word, VALUE), 8);
-            e.jump_if(If::ne, maybe_buffered);
-        }
+        e.low_bytes(ADDRESS, ADDRESS, 2);
+        e.load(VALUE, element(FILTER, ADDRESS), 8);
+        (8..size).step_by(8).for_each(|word| e.op(Op::Or, VALUE, element(FILTER + word, ADDRESS)));
+        e.address(access);
+        e.jump_if(If::ne, maybe_buffered);
         e.restore_flags();
     }
     let logged = at(CURSOR, reads::VALUE as i64);
@@ -94,6 +94,10 @@ pub fn load(e: &mut Emitter, access: &Access, done: Label) {
     }
     e.put(Instruction::with2(load, register(size), at(ADDRESS, 0)));
     e.put(Instruction::with2(store, logged, register(size)));
+    if let Some(direct) = with_register_operand(instruction, register(size)).filter(|_| !borrows) {
+        end_entry(e, size);
+        return e.put(Ok(direct));
+    }
     let mut place = at(CURSOR, -(size as i64));
     if may_need_alignment(&instruction) {
         place = element(LOADED, VALUE);
@@ -105,6 +109,22 @@ pub fn load(e: &mut Emitter, access: &Access, done: Label) {
     }
     end_entry(e, size);
     e.perform(access, Place::memory(place));
+}
+
+/// The same instruction reading `source` instead of memory, which spares it the wait for a store.
+fn with_register_operand(mut instruction: Instruction, source: Register) -> Option<Instruction> {
+    use OpCodeOperandKind as K;
+    let operand = instruction.op_kinds().position(|kind| kind == OpKind::Memory)? as u32;
+    let kind = instruction.op_code().op_kind(operand);
+    let fits = matches!((kind, source.size()), (K::xmm_or_mem, 16) | (K::ymm_or_mem, 32) | (K::zmm_or_mem, 64));
+    let names_general = (0..instruction.op_count()).any(|operand| instruction.op_register(operand).is_gpr());
+    let possible = instruction.encoding() == EncodingKind::EVEX && !may_need_alignment(&instruction);
+    (fits && possible && !names_general && !instruction.is_broadcast()).then(|| {
+        instruction.set_segment_prefix(Register::None);
+        instruction.set_op_kind(operand, OpKind::Register);
+        instruction.set_op_register(operand, source);
+        instruction
+    })
 }
 
 /// Of the newer encodings, only the explicitly aligned moves fault on a misaligned load.
