@@ -1,6 +1,6 @@
 //! One speculative run of a section, from its checkpoint to its commit or its abort.
 
-use crate::barriers::{CLEAN, DIRTY, PAGED};
+use crate::barriers::{CLEAN, DIRTY, PAGED, Specialised};
 use crate::checkpoint::ARGUMENTS;
 use crate::commit::Committer;
 use crate::engine::Engine;
@@ -14,7 +14,7 @@ use crate::{allocation, hooks, injection, start, translation};
 use core::sync::atomic::Ordering;
 use iced_x86::Register;
 use sle_abi::catalogue::{Role, Service};
-use sle_dbt::{AppAddr, Cache, Context, Exit, Hazard, Origin};
+use sle_dbt::{AppAddr, Cache, CacheAddr, Context, Exit, Hazard, Origin};
 use sle_stm::abort::Abort;
 use sle_stm::memory::Memory;
 
@@ -85,7 +85,12 @@ fn explain(thread: &mut Thread, engine: &Engine, reason: Abort) -> Abort {
 /// Runs translated code up to the last unlock, and returns where that call returns to.
 #[inline(always)]
 fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppAddr, Abort> {
-    thread.context.resume_at(translation::get(engine, start)?);
+    let wanted = (start, engine.serial, thread.generation());
+    let code = match thread.section.last_start {
+        (last, code) if last == wanted => code,
+        _ => code_for(thread, engine, start).inspect(|&code| thread.section.last_start = (wanted, code))?,
+    };
+    thread.context.resume_at(code);
     loop {
         thread.context.cursor = thread.transaction.reads.0.cursor() as u64;
         // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
@@ -99,15 +104,17 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                     return Ok(back);
                 }
                 let variant = if variant == CLEAN && !thread.transaction.writes.is_unused() { DIRTY } else { variant };
-                let code = translation::get(engine, Origin { pc: back, variant })?;
+                let code = code_for(thread, engine, Origin { pc: back, variant })?;
                 thread.context.resume_at(code);
             }
             Exit::Called(number) => HostCall::from_number(number).serve(thread, engine)?,
             Exit::Unlinked(variant, branch) => {
+                let wanted = Cache::wanted(&thread.context, variant, branch);
                 // A doomed attempt must not fill the cache with translations of rubbish.
-                if branch.is_none() && engine.cache.find(Cache::wanted(&thread.context, variant, branch)).is_none() {
+                if branch.is_none() && engine.cache.find(wanted).is_none() {
                     Committer::new(thread, engine).check_consistent()?;
                 }
+                code_for(thread, engine, wanted)?;
                 translation::link(engine, &mut thread.context, variant, branch)?;
             }
             Exit::Refused(hazard) => {
@@ -127,6 +134,12 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
             thread.context.budget.store(budget - 1, Ordering::Relaxed);
         }
     }
+}
+
+/// The translation of the trace that the thread is about to enter.
+#[inline(never)]
+fn code_for(thread: &Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
+    engine.cache.find(origin).map_or_else(|| translation::make_with(engine, origin, &Specialised::meeting(thread)), Ok)
 }
 
 /// Why an attempt that meets `hazard` ends.

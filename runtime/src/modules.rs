@@ -77,9 +77,13 @@ pub fn code_after(address: usize) -> usize {
     code.map_or(0, |code| code.end - address)
 }
 
+/// The trusted constants that `address` is among.
+pub fn constants_around(address: usize) -> Option<Range<usize>> {
+    module_at(address)?.constants.iter().map(Span::get).find(|part| part.contains(&address))
+}
+
 pub fn is_constant(address: usize, size: usize) -> bool {
-    module_at(address)
-        .is_some_and(|module| module.constants.iter().any(|part| within(&span(address, size), &part.get())))
+    constants_around(address).is_some_and(|part| within(&span(address, size), &part))
 }
 
 /// Where `offset` is in the module with this identity.

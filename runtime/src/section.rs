@@ -15,7 +15,7 @@ use crate::{attempt, hooks, polling, start, sys};
 use core::sync::atomic::Ordering;
 use sle_abi::catalogue::Patience;
 use sle_abi::setup::Elide;
-use sle_dbt::AppAddr;
+use sle_dbt::{AppAddr, CacheAddr, Origin};
 use sle_stm::abort::Abort;
 use sle_stm::blacklist::Key;
 use sle_stm::memory::Memory;
@@ -36,6 +36,8 @@ pub(crate) struct Section {
     pub epoch: Option<u64>,
     /// The lock of the last section, if that committed at once and the lock's holders stamp; or zero.
     familiar: u64,
+    /// Where the last attempt started, in which engine and generation of its cache, and the code there.
+    pub last_start: ((Origin, u32, u32), CacheAddr),
     /// The position of the read that made the attempt fail, if one did.
     pub changed: Option<usize>,
     /// The instruction that did, or zero.

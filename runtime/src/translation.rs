@@ -41,6 +41,12 @@ fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
         Elide::Never => &InPlace,
         Elide::Profile => &crate::profile::Tracer,
     };
+    make_with(engine, origin, tool)
+}
+
+/// The translation of `origin`, which `tool` makes unless another thread does first.
+#[cold]
+pub fn make_with(engine: &Engine, origin: Origin, tool: &dyn Tool) -> Result<CacheAddr, Abort> {
     for round in (0..PATIENCE).take_while(|_| !crate::engine::has_failed()) {
         match engine.cache.translate(origin, &Process, tool, |listing| report::fragment(&listing, &Process)) {
             Err(CacheFull::Busy) => sys::pause(round),

@@ -59,6 +59,11 @@ impl Private {
         self.stack.range()
     }
 
+    /// The block that is written in place.
+    pub fn newest(&self) -> Range<usize> {
+        self.newest.range()
+    }
+
     #[inline]
     pub(crate) fn set_stack(&mut self, stack: Range<usize>) {
         // Nearly every attempt starts with a stack of the same size as the last one.
@@ -89,7 +94,7 @@ impl Private {
 
     /// Whether a store to `bytes` goes straight to memory.
     pub fn takes_store(&self, bytes: &Range<usize>) -> bool {
-        within(bytes, &self.stack()) || within(bytes, &self.newest.range())
+        within(bytes, &self.stack()) || within(bytes, &self.newest())
     }
 
     /// Whether all of `bytes` may have been changed in place.

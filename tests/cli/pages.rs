@@ -99,6 +99,24 @@ fn dense_reads_are_elided_by_default() {
     assert_mostly_elided(&stats_of(&[], &fixture("read_only_pages"), &[]));
 }
 
+/// The strict order copies no pages, so only the inline tests can keep these loads out of the log.
+#[test]
+fn loads_of_private_and_constant_memory_are_not_logged() {
+    let program = Build::new("tests/cli/programs/unlogged_loads.c").flags(["-fstack-protector-all"]).compile();
+    for memory in ["frames", "block", "constants", "canary"] {
+        assert_mostly_elided(&stats_of(&["--order=strict"], &program, &[memory]));
+    }
+    assert_too_big_for_the_logs(&stats_of(&["--order=strict"], &program, &["shared"]));
+}
+
+#[test]
+fn private_heap_covers_all_of_a_threads_own_memory() {
+    let program = Build::new("tests/cli/programs/thread_pages.c").flags(["-fopenmp"]).compile();
+    for memory in ["frame", "local", "threadprivate", "fresh"] {
+        assert_mostly_elided(&stats_of(&["--private-heap"], &program, &[memory]));
+    }
+}
+
 #[test]
 fn exact_on_pages_of_its_own() {
     check_exact("own_pages", &["plain"]);

@@ -7,9 +7,11 @@
 //! The translator's `CURSOR` register is the read log's cursor. Neither log is checked for room:
 //! each ends at a guard page.
 
+mod specialised;
 mod stores;
 mod vectors;
 
+pub use specialised::Specialised;
 pub use vectors::vector_moves;
 
 use crate::host_calls::HostCall;
@@ -32,6 +34,7 @@ pub const DIRTY: u8 = 1;
 pub const PAGED: u8 = 2;
 
 const STACK: usize = offset_of!(Thread, transaction.private) + Private::STACK;
+const NEWEST_BLOCK: usize = offset_of!(Thread, transaction.private) + Private::NEWEST;
 const FILTER: usize = offset_of!(Thread, transaction.writes) + WriteLog::FILTER;
 const PAGES: usize = offset_of!(Thread, transaction.pages);
 const LOADED: usize = offset_of!(Thread, scratch.loaded);
@@ -75,6 +78,12 @@ impl Tool for Barriers {
         if !inline && access.how != Use::Read && e.variant() == CLEAN {
             return e.restart_in(DIRTY);
         }
+        if let Some(base) = bare_register(access).filter(|_| e.variant() == CLEAN && !e.is_indirect_branch()) {
+            e.bounds_progress();
+            mark_site(e);
+            e.store(at(CURSOR, 0), base);
+            return load_and_log(e, access, &|e, memory| e.perform(access, Place::loaded(memory)));
+        }
         e.address(access);
         if !inline {
             through_host(e, access);
@@ -105,6 +114,27 @@ impl Tool for Barriers {
     }
 }
 
+/// The register that holds the whole address of a load of a word, which is then its entry's header.
+fn bare_register(access: &Access) -> Option<Register> {
+    let operand = access.original().filter(|_| access.how == Use::Read && access.size == 8 && !access.is_on_stack())?;
+    let bare = operand.base.is_gpr64()
+        && operand.index == Register::None
+        && operand.displacement == 0
+        && operand.segment_prefix == Register::None;
+    bare.then_some(operand.base)
+}
+
+/// The register that the access fills with what it loads, zero-extended, if it does nothing else.
+fn plain_destination(access: &Access) -> Option<Register> {
+    let instruction = access.instruction()?;
+    let plain = matches!(
+        instruction.code(),
+        Code::Mov_r64_rm64 | Code::Mov_r32_rm32 | Code::Movzx_r32_rm8 | Code::Movzx_r32_rm16
+    );
+    let register = instruction.op0_register().full_register();
+    (plain && ![ADDRESS, VALUE, CURSOR, Register::RSP].contains(&register)).then_some(register)
+}
+
 // Each function below starts with the address in `ADDRESS` and the application's flags, makes the
 // access, and then falls through or jumps to `done`.
 
@@ -124,8 +154,10 @@ fn on_stack(e: &mut Emitter, access: &Access, done: Label) {
     let check = e.label();
     e.keep_flags();
     e.bind(check);
-    compare_with_bounds(e, STACK, access.size);
+    e.op(Op::Sub, ADDRESS, field(STACK + Bounds::START));
+    e.op(Op::Cmp, ADDRESS, field(STACK + Bounds::limit(access.size)));
     let elsewhere = e.out_of_line(|e| {
+        e.op(Op::Add, ADDRESS, field(STACK + Bounds::START));
         if access.how != Use::Read {
             let above = e.label();
             e.op(Op::Cmp, ADDRESS, field(STACK + Bounds::START));
@@ -145,7 +177,7 @@ fn on_stack(e: &mut Emitter, access: &Access, done: Label) {
     });
     e.jump_if(If::ae, elsewhere);
     e.restore_flags();
-    e.perform(access, Place::memory(at_its_address(access)));
+    e.perform_in_place(access);
 }
 
 fn shared(e: &mut Emitter, access: &Access, done: Label) {
@@ -235,10 +267,18 @@ fn load_word(
         }
     }
     begin_entry(e, access);
-    e.load(VALUE, at_its_address(access), size);
-    e.store(at(CURSOR, reads::VALUE as i64), VALUE);
-    end_entry(e, size);
-    then(e, at(CURSOR, -8));
+    load_and_log(e, access, &then);
+}
+
+/// Finishes an entry that has its header. A plain load goes straight to its register, and needs no `then`.
+fn load_and_log(e: &mut Emitter, access: &Access, then: &dyn Fn(&mut Emitter, MemoryOperand)) {
+    let register = plain_destination(access).unwrap_or(VALUE);
+    e.load(register, at_its_address(access), access.size);
+    e.store(at(CURSOR, reads::VALUE as i64), register);
+    end_entry(e, access.size);
+    if register == VALUE {
+        then(e, at(CURSOR, -8));
+    }
 }
 
 /// Makes the access on the copy in the scratch area, which is misaligned just as the original is.

@@ -1,6 +1,6 @@
 //! Barriers that append to the write log, and that find a store there again.
 
-use super::{FILTER, OLD_VALUE, STACK, compare_with_bounds, load_word};
+use super::{FILTER, NEWEST_BLOCK, OLD_VALUE, STACK, compare_with_bounds, load_word};
 use crate::host_calls::HostCall;
 use crate::start;
 use crate::thread::Thread;
@@ -9,10 +9,8 @@ use iced_x86::{Code, ConditionCode as If, Instruction};
 use sle_dbt::asm::{Label, Op, at, element, field, indexed, sized};
 use sle_dbt::{ADDRESS, Access, Context, Emitter, Place, Use, VALUE};
 use sle_stm::order::Order;
-use sle_stm::private::Private;
 use sle_stm::writes::{self, WriteLog};
 
-const NEWEST_BLOCK: usize = offset_of!(Thread, transaction.private) + Private::NEWEST;
 const MARKS: usize = offset_of!(Thread, transaction.writes) + WriteLog::MARKS;
 const FIRST_WRITE: usize = offset_of!(Thread, transaction.writes) + WriteLog::START;
 const WRITE_CURSOR: usize = offset_of!(Thread, transaction.writes) + WriteLog::CURSOR;
