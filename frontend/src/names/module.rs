@@ -122,7 +122,9 @@ impl Module {
         });
         let before = &symbols[..symbols.partition_point(|symbol| symbol.addresses.start <= address)];
         let symbol = before.iter().rev().take(NESTING).find(|symbol| symbol.addresses.contains(&address))?;
-        let name = addr2line::demangle_auto(Cow::Borrowed(&symbol.name), None).into_owned();
+        // The demangler would take a C name such as `a` for the code of a type.
+        let name = Cow::Borrowed(symbol.name.as_str());
+        let name = if name.starts_with('_') { addr2line::demangle_auto(name, None) } else { name }.into_owned();
         Some((name, address - symbol.addresses.start))
     }
 
