@@ -105,7 +105,7 @@ impl Lock {
         self.means_taken(result, self.kind.patience)
     }
 
-    fn means_taken(&self, result: u64, patience: Patience) -> bool {
+    pub fn means_taken(&self, result: u64, patience: Patience) -> bool {
         match self.kind.family {
             Family::Mutex | Family::RwLock | Family::Spin => result as u32 == 0,
             _ => patience != Patience::Try || result as u32 != 0,

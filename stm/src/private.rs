@@ -59,8 +59,9 @@ impl Private {
         self.stack.range()
     }
 
+    /// Makes this the private part of the stack.
     #[inline]
-    pub(crate) fn set_stack(&mut self, stack: Range<usize>) {
+    pub fn set_stack(&mut self, stack: Range<usize>) {
         // Nearly every attempt starts with a stack of the same size as the last one.
         if stack.len() == self.stack.limits[0] {
             self.stack.start = stack.start;
@@ -69,7 +70,8 @@ impl Private {
         }
     }
 
-    pub(crate) fn forget_blocks(&mut self) {
+    /// Makes every block shared.
+    pub fn forget_blocks(&mut self) {
         if core::mem::take(&mut self.block_count) != 0 {
             self.newest = Bounds::default();
         }
