@@ -139,6 +139,8 @@ pub enum Service {
     RawSystemCall,
     /// The dynamic loader's notice that the list of libraries is changing.
     Loader,
+    /// `clock_nanosleep`, and so every sleep. Not patched: only translated code treats it specially.
+    Sleep,
 }
 
 /// What a function means.
@@ -272,6 +274,7 @@ pub const FUNCTIONS: &[Function] = {
         function(Glibc, &["execveat"], Serve(ExecAt)),
         function(Glibc, &["fexecve"], Serve(ExecDescriptor)),
         function(Glibc, &["syscall"], Serve(RawSystemCall)),
+        function(Glibc, &["clock_nanosleep", "__clock_nanosleep"], Serve(Sleep)),
         function(Library::Loader, &["_dl_debug_state"], Serve(Service::Loader)),
         function(Allocator, &["malloc"], Allocate(Malloc)),
         function(Allocator, &["calloc"], Allocate(Calloc)),

@@ -44,6 +44,8 @@ pub enum Kind {
     /// A module in a numbered address space: that number, the module's start, its end, and its start as
     /// a [`Place`].
     Mapped,
+    /// See [`crate::deadlocks::FINDING_WORDS`].
+    Finding,
 }
 
 /// Something learnt about a place that would help the next run.

@@ -5,6 +5,7 @@
 pub mod attach;
 pub mod board;
 pub mod catalogue;
+pub mod deadlocks;
 pub mod journal;
 pub mod privileges;
 pub mod recording;

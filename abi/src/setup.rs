@@ -39,6 +39,17 @@ pub enum Elide {
     Never,
     /// Nowhere: sections are timed, and some are traced, under their real locks.
     Profile,
+    /// Nowhere: threads note their real locks, and look for a cycle before they wait.
+    Deadlocks,
+    /// Likewise, and sections buffer their stores so that a cycle can be undone.
+    Recover,
+}
+
+impl Elide {
+    /// Whether this is a mode of `sle-run deadlocks`.
+    pub const fn finds_deadlocks(self) -> bool {
+        matches!(self, Self::Deadlocks | Self::Recover)
+    }
 }
 
 /// The user's choices.
@@ -187,4 +198,6 @@ pub struct Setup {
     pub tenure: Tenure,
     /// Kept by the runtime.
     pub mappings: Mappings,
+    /// Likewise.
+    pub seats: crate::deadlocks::Seats,
 }

@@ -24,6 +24,8 @@ impl SharedBoard {
     pub fn size_for(options: &Options) -> usize {
         let journal = if options.dump {
             64 << 20
+        } else if options.elide.finds_deadlocks() {
+            sle_abi::deadlocks::JOURNAL_BYTES
         } else if options.learn || options.recording_bytes() != 0 {
             4 << 20
         } else {

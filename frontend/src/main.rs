@@ -8,6 +8,7 @@ mod attach;
 mod board;
 mod cache;
 mod cli;
+mod deadlocks;
 mod launch;
 mod monitor;
 mod names;
@@ -65,6 +66,7 @@ extern "C" fn run() -> c_int {
         cli::Command::Launch(arguments) => launch::run(arguments),
         cli::Command::Attach(arguments) => attach::command::run(arguments),
         cli::Command::Profile(arguments) => profile::run(arguments),
+        cli::Command::Deadlocks(arguments) => deadlocks::run(arguments),
         cli::Command::Report(arguments) => profile::report(arguments),
     });
     outcome.unwrap_or_else(|error| {

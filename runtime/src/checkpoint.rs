@@ -19,6 +19,7 @@ pub fn word_by_word<const N: usize>(words: &[u64; N]) -> [u64; N] {
 }
 
 /// Memory needs no saving: callers' frames are buffered like any shared memory.
+#[derive(Clone, Copy)]
 pub struct Checkpoint {
     /// The index of the function that was called.
     pub hook: u32,
@@ -38,6 +39,20 @@ impl Checkpoint {
         self.hook = hook;
         (self.arguments, self.preserved) = (call.first_three(), word_by_word(&call.preserved));
         (self.return_address, self.stack_pointer) = (call.return_address, call.stack_pointer());
+        self.save_floating_point();
+    }
+
+    /// Takes one at a call that translated code has reached.
+    pub fn take_in_cache(&mut self, context: &Context, hook: u32, return_address: u64) {
+        self.hook = hook;
+        self.arguments = ARGUMENTS.map(|register| context.get(register));
+        self.preserved = PRESERVED.map(|register| context.get(register));
+        (self.return_address, self.stack_pointer) = (return_address, context.get(Register::RSP));
+        self.save_floating_point();
+    }
+
+    #[inline(always)]
+    fn save_floating_point(&mut self) {
         // SAFETY: each instruction stores one field.
         unsafe {
             asm!(

@@ -6,7 +6,7 @@
 use crate::engine::{self, Engine};
 use crate::lock_kinds::{Kind, Verb};
 use crate::thread::{self, Thread};
-use crate::{hooks, passthrough, profile, section, services, start, sys};
+use crate::{deadlocks, hooks, passthrough, profile, section, services, start, sys};
 use core::arch::{asm, global_asm};
 use core::mem::offset_of;
 use core::sync::atomic::{Ordering, compiler_fence};
@@ -95,6 +95,7 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
     let hook = hooks::get(index);
     let next = match Kind::of(hook).verb {
         _ if start::options().elide == Elide::Profile => profile::hear(call, index),
+        _ if start::options().elide.finds_deadlocks() => deadlocks::hear(call, index),
         Verb::Acquire if !engine::has_failed() => match thread::current().or_else(thread::claim) {
             Some(thread) => {
                 // SAFETY: the state is this thread's own. If it is in use further up the stack,
@@ -157,6 +158,7 @@ extern "C" fn run_inside(thread: &mut Thread) {
     match (engine::made(), start::options().elide) {
         (Some(engine), Elide::Never) => passthrough::run(thread, engine),
         (Some(engine), Elide::Profile) => profile::run(thread, engine),
+        (Some(engine), Elide::Recover) => deadlocks::run(thread, engine),
         (Some(engine), _) => section::run(thread, engine),
         (None, _) => section::abandon(),
     }

@@ -10,6 +10,7 @@ mod attempt;
 mod barriers;
 mod checkpoint;
 mod commit;
+mod deadlocks;
 pub mod engine;
 mod entry;
 mod errands;

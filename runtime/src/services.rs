@@ -47,7 +47,7 @@ pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
         Service::ExecAt => exec(first, second),
         Service::ExecDescriptor => exec(first, c"".as_ptr().expose_provenance()),
         Service::Loader => modules::follow_loader(),
-        Service::RawSystemCall => {}
+        Service::RawSystemCall | Service::Sleep => {}
     }
     Next::Original
 }

@@ -130,7 +130,7 @@ pub fn prepare() {
     AVX512.store(detect_avx512(), Ordering::Relaxed);
     crate::engine::watch_forks();
     match options().elide {
-        Elide::Auto | Elide::Profile => {}
+        Elide::Auto | Elide::Profile | Elide::Deadlocks | Elide::Recover => {}
         Elide::Always => policy().fix_gates(DIVERT | STAMP),
         Elide::Never => policy().fix_gates(DIVERT),
     }

@@ -17,7 +17,7 @@ use sle_stm::policy::Tally;
 use sle_stm::transaction::Transaction;
 
 /// Threads beyond this many take real locks.
-const MOST_THREADS: usize = 4096;
+pub const MOST_THREADS: usize = 4096;
 const TABLE_BITS: u32 = 13;
 const STACK_BYTES: usize = 256 * 1024;
 const SIGNAL_STACK_BYTES: usize = 64 * 1024;
@@ -76,6 +76,7 @@ pub struct Thread {
     pub scratch: Scratch,
     pub profiler: crate::profile::Profiler,
     pub transaction: Transaction,
+    pub recovery: crate::deadlocks::Recovery,
 }
 
 /// The address of every thread's state, hashed.

@@ -40,6 +40,7 @@ fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
         Elide::Auto | Elide::Always => &Barriers,
         Elide::Never => &InPlace,
         Elide::Profile => &crate::profile::Tracer,
+        Elide::Deadlocks | Elide::Recover => &crate::deadlocks::Buffering,
     };
     for round in (0..PATIENCE).take_while(|_| !crate::engine::has_failed()) {
         match engine.cache.translate(origin, &Process, tool, |listing| report::fragment(&listing, &Process)) {

@@ -15,7 +15,7 @@ const LARGEST_TABLE: u64 = 16 << 20;
 
 pub struct Loaded {
     /// What is added to an address in the file.
-    bias: u64,
+    pub bias: u64,
     first_page: u64,
     headers: Vec<Elf64_Phdr>,
 }

@@ -5,7 +5,7 @@
 //! target goes on, and the next session starts by cleaning up.
 
 pub mod command;
-mod elf;
+pub mod elf;
 mod enter;
 mod interrupted;
 mod leave;
@@ -15,7 +15,7 @@ mod removal;
 mod resident;
 mod stacks;
 mod survey;
-mod target;
+pub mod target;
 mod view;
 
 use crate::board::SharedBoard;

@@ -1,7 +1,9 @@
 //! The command line. A first word that names no subcommand starts a launch, and so does `--`.
 
+mod deadlocks;
 mod profile;
 
+pub use deadlocks::Deadlocks;
 pub use profile::{Profile, Report, Reports};
 
 use clap::error::ErrorKind;
@@ -71,6 +73,9 @@ pub enum Command {
     Profile(Profile),
     /// Show or convert a profile that was saved with --json
     Report(Report),
+    /// Name the threads and locks of a deadlock, or recover from it
+    #[command(after_help = deadlocks::NOTES)]
+    Deadlocks(Deadlocks),
 }
 
 #[derive(Args)]

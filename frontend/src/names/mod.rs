@@ -15,7 +15,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 /// Code inlined from files whose paths contain one of these is put down to the line that uses it.
-const SYSTEM_HEADERS: [&str; 5] = ["/include/c++/", "/bits/", "/usr/include/", "/usr/lib/gcc/", "/rustc/"];
+pub const SYSTEM_HEADERS: [&str; 5] = ["/include/c++/", "/bits/", "/usr/include/", "/usr/lib/gcc/", "/rustc/"];
 
 /// The modules of a run, by their numbers. Processes that share a file share its module.
 #[derive(Default)]
@@ -41,6 +41,11 @@ impl Names {
                 self.0.insert(number as u16, module);
             }
         }
+    }
+
+    /// Adds a module that no journal mentions.
+    pub fn add(&mut self, number: u16, module: Module) {
+        self.0.insert(number, Rc::new(module));
     }
 
     pub fn module(&self, place: Place) -> Option<&Module> {

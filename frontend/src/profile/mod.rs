@@ -2,7 +2,7 @@
 
 mod reports;
 mod spaces;
-mod unwind;
+pub mod unwind;
 
 use crate::attach::{self, Session};
 use crate::board::SharedBoard;

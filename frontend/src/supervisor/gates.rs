@@ -13,7 +13,7 @@ use iced_x86::{
     Instruction, InstructionBlock, MemoryOperand, Mnemonic, Register,
 };
 use sle_abi::board::{Board, Counter, SHARDS};
-use sle_abi::catalogue::{Allocation, Family, Patience, Peek, Role};
+use sle_abi::catalogue::{Allocation, Family, Patience, Peek, Role, Service};
 use sle_abi::setup::{JUMP_BYTES, Patch, RETURNED, Setup, WATCH_BYTES};
 use sle_stm::policy::{DIVERT, Policy, STAMP, STRIPE_BITS, STRIPE_FACTOR};
 use std::mem::offset_of;
@@ -33,6 +33,8 @@ pub struct Runtime {
     pub count: bool,
     /// Whether the runtime hears of every release, condition wait and allocation.
     pub profile: bool,
+    /// Whether it hears of every lock call that [`crate::deadlocks::gate`] does not deal with.
+    pub deadlocks: bool,
 }
 
 /// One function's gate.
@@ -57,7 +59,9 @@ impl Runtime {
     /// Whether a function with this role has to be patched.
     pub fn patches(&self, role: Role) -> bool {
         match role {
+            Role::Serve(Service::Sleep) => false,
             Role::Acquire { .. } | Role::Serve(_) => true,
+            Role::Release(_) | Role::Wait(_) if self.deadlocks => true,
             Role::Release(_) if self.profile => true,
             Role::Release(family) | Role::Wait(family) => family.is_stamped() || self.count,
             Role::Allocate(kind) => self.profile && !matches!(kind, Allocation::Free | Allocation::UsableSize),
@@ -80,6 +84,7 @@ impl Runtime {
         }
         let mut asm = VecAssembler::<X64Relocation>::new(at.0 as usize);
         match role {
+            _ if self.deadlocks => crate::deadlocks::gate(&mut asm, role, self.setup + offset_of!(Setup, seats)),
             Role::Wait(_) if self.profile => watch_return(&mut asm, index, patch_at + 1),
             Role::Acquire {
                 family: Family::Mutex | Family::RwLock | Family::Spin,

@@ -71,6 +71,7 @@ pub fn runtime_at(base: Address, options: &Options) -> Runtime {
         express: base + image.express,
         count: options.count,
         profile: options.elide == Elide::Profile,
+        deadlocks: options.elide.finds_deadlocks(),
     }
 }
 
@@ -135,7 +136,7 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
 /// What the runtime should know beforehand about the program in `file`, which has this identity.
 pub fn hints(options: &Options, store: Option<&Store>, file: &File, identity: u64) -> Vec<Hint> {
     match options.elide {
-        Elide::Profile => super::wrappers::find(file, identity).unwrap_or_default(),
+        Elide::Profile | Elide::Deadlocks | Elide::Recover => super::wrappers::find(file, identity).unwrap_or_default(),
         _ => store.map(|store| store.load(identity)).unwrap_or_default(),
     }
 }

@@ -13,6 +13,7 @@ mod tool;
 mod tracing;
 
 pub use express::PASSES;
+pub use tallies::{site_in, site_of};
 pub use tool::Tracer;
 pub use tracing::run;
 
@@ -140,7 +141,7 @@ fn wait_for(call: &Call, lock: &Lock, waiting: &Waiting) -> Next {
 }
 
 /// Whether a call that returned `result` has the lock, if only because its last owner died.
-fn holds(lock: &Lock, result: u64) -> bool {
+pub fn holds(lock: &Lock, result: u64) -> bool {
     lock.was_taken(result) || (lock.kind.family == Family::Mutex && result as u32 == linux_raw_sys::errno::EOWNERDEAD)
 }
 

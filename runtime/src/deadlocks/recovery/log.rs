@@ -1,0 +1,79 @@
+//! The write log as savepoints need it: positions in it, cutting it short, and making room in it.
+
+use super::Section;
+use super::nest::Event;
+use crate::thread::Thread;
+use core::ops::Range;
+use sle_stm::abort::Abort;
+use sle_stm::memory::{aligned_pieces, overlap, span};
+use sle_stm::transaction::Transaction;
+use sle_stm::writes::{CAPACITY, entry_size};
+
+/// The present end of the log. The data of later stores lies above it, and that of earlier ones below.
+#[inline(always)]
+pub fn mark(transaction: &Transaction) -> usize {
+    transaction.writes.tape.cursor()
+}
+
+/// The stores, oldest first: (mark, address, data).
+#[inline(always)]
+pub fn entries(transaction: &Transaction) -> impl Iterator<Item = (usize, usize, &[u8])> {
+    transaction.writes.iter().map(|(address, data)| (data.as_ptr().addr(), address, data))
+}
+
+/// Forgets the stores made since `mark`.
+pub fn cut(transaction: &mut Transaction, mark: usize) {
+    transaction.writes.drop_where(|_, data| data.as_ptr().addr() >= mark);
+}
+
+impl Section<'_> {
+    /// Whether the program has buffered a store to any of `bytes`.
+    pub(super) fn has_stored_to(&self, bytes: &Range<usize>) -> bool {
+        let Thread { transaction, recovery, .. } = &*self.thread;
+        let is_veil = |mark: usize| recovery.nest.events().iter().any(|event| event.veil.contains(&mark));
+        aligned_pieces(bytes.clone()).any(|(address, size)| transaction.writes.may_hold(address, size))
+            && entries(transaction).any(|(mark, at, data)| overlap(&span(at, data.len()), bytes) && !is_veil(mark))
+    }
+
+    /// Once the log is half full, drops each store that the very next one overwrites, as in a loop that
+    /// counts in memory. Nobody could rely on seeing it. Nothing is done unless that frees most of the log.
+    pub(super) fn compact_log(&mut self) -> Result<(), Abort> {
+        let (copy, start) = self.thread.logs();
+        let Thread { transaction, recovery, .. } = self.thread;
+        if mark(transaction) - start.addr() < CAPACITY / 2 {
+            return Ok(());
+        }
+        // SAFETY: the read log is not in use between two stays in the cache.
+        let copy = unsafe { &mut *copy }.as_chunks_mut::<4>().0;
+        let Some(kept) = gather(transaction, recovery.nest.events(), &mut copy[..CAPACITY / 4 / entry_size(8)]) else {
+            return Ok(());
+        };
+        let moved = |old: usize| start.addr() + entry_size(8) * kept.partition_point(|&[mark, ..]| mark < old as u64);
+        recovery
+            .nest
+            .events_mut()
+            .iter_mut()
+            .for_each(|event| event.veil = moved(event.veil.start)..moved(event.veil.end));
+        transaction.writes.clear();
+        let push = |&[_, at, size, value]: &[u64; 4]| {
+            transaction.writes.push(at as usize, &value.to_le_bytes()[..size as usize])
+        };
+        kept.iter().try_for_each(push)
+    }
+}
+
+/// The stores that have to stay, in words at most, if they fit in `room`: (mark, address, size, value).
+fn gather<'a>(transaction: &Transaction, events: &[Event], room: &'a mut [[u64; 4]]) -> Option<&'a [[u64; 4]]> {
+    let (savepoint, mut count) = (events.last()?.veil.end as u64, 0usize);
+    for (mark, address, data) in entries(transaction) {
+        for (address, piece) in (address as u64..).step_by(8).zip(data.chunks(8)) {
+            let size = piece.len() as u64;
+            let overwrites = |&[mark, at, length, _]: &[u64; 4]| mark >= savepoint && (at, length) == (address, size);
+            count -= usize::from(room[..count].last().is_some_and(overwrites));
+            let value = piece.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
+            *room.get_mut(count)? = [mark as u64, address, size, value];
+            count += 1;
+        }
+    }
+    Some(&room[..count])
+}

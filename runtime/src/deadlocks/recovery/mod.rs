@@ -1,0 +1,227 @@
+//! `--recover`: a section runs from the cache under its real locks, with its stores buffered.
+//!
+//! Until it publishes, nobody can tell that it has done anything but take locks, so it can be put back
+//! at any of its lock calls. Whatever cannot be undone makes it publish and go on natively from the same
+//! instruction. Its next lock call then starts a new *nest*, which cannot undo the locks held by then.
+
+mod binding;
+mod heap;
+mod log;
+mod nest;
+mod patience;
+mod sleeps;
+mod taking;
+mod tool;
+mod twins;
+mod victims;
+
+pub use tool::Buffering;
+pub use victims::make_way;
+
+use super::ledger::Ledger;
+use crate::barriers::{CLEAN, DIRTY};
+use crate::checkpoint::ARGUMENTS;
+use crate::engine::Engine;
+use crate::entry::{self, Call, Next};
+use crate::guarded::AppMemory;
+use crate::host_calls::HostCall;
+use crate::lock_kinds::{Kind, Verb};
+use crate::locks::Lock;
+use crate::thread::Thread;
+use crate::{hooks, translation};
+use core::sync::atomic::Ordering::Relaxed;
+use iced_x86::Register;
+use sle_abi::catalogue::{Family, Role, Service};
+use sle_dbt::{AppAddr, Context, Exit, Hazard, Origin};
+use sle_stm::abort::Abort;
+use sle_stm::transaction::STACK_SLACK;
+
+/// The loop iterations between two looks at the log and the clock.
+const BUDGET: i32 = 256;
+/// How often one nest starts again for reasons of ours: lazy binding, or a flush of the cache.
+const MOST_RERUNS: u32 = 64;
+
+/// One thread's part in recovery. All zeroes is a valid value.
+#[repr(C)]
+pub struct Recovery {
+    twins: twins::Twins,
+    nest: nest::Nest,
+    blocks: heap::Blocks,
+    patience: patience::Patience,
+    /// How often the section has been rolled back for another thread.
+    defeats: u32,
+    reruns: u32,
+}
+
+/// What a thread in a nest does next.
+enum Step {
+    /// Runs translated code from here.
+    Run(AppAddr),
+    /// Makes the lock call at the section's checkpoint.
+    Take,
+    /// Publishes, and goes on natively from here.
+    Leave(AppAddr),
+    /// Publishes, and makes the lock call at the section's checkpoint natively.
+    CallNatively,
+    /// Goes back to the start of the nest, and from there natively. That is the way out of a state which
+    /// is not exact, and looks to everybody else like publishing at once.
+    Unbuffer,
+    /// Goes back to the start of the nest, and from there in the cache.
+    Rerun,
+}
+
+/// A thread that is in a nest.
+struct Section<'a> {
+    thread: &'a mut Thread,
+    engine: &'a Engine,
+    ledger: &'static Ledger,
+}
+
+/// Whether the lock can be given back without a trace. The others involve the kernel or other processes,
+/// or keep their state where we cannot see it.
+#[inline(always)]
+fn can_be_undone(lock: &Lock) -> bool {
+    matches!(lock.kind.family, Family::Mutex | Family::RwLock | Family::Spin | Family::GMutex | Family::GompLock)
+        && lock.is_plain()
+        && lock.can_try()
+}
+
+/// Starts a nest at `call`, which has just taken `lock` with this result.
+#[inline(always)]
+pub fn begin(thread: &mut Thread, call: &Call, lock: &Lock, result: u64) -> Next {
+    if !can_be_undone(lock) || entry::engine_for(thread).is_none() {
+        return Next::Return(result);
+    }
+    let next = entry::go_inside(thread, call, lock.hook);
+    thread.section.checkpoint.return_into(&mut thread.context, result);
+    next
+}
+
+/// Runs the nest at the checkpoint, and sets the context to go on natively.
+#[inline(never)]
+pub fn run(thread: &mut Thread, engine: &Engine) {
+    let mut pc = AppAddr(thread.section.checkpoint.return_address);
+    if let Some(ledger) = Ledger::of(thread)
+        && thread.signals.ready(thread.signal_stack(), thread.section.checkpoint.stack_pointer)
+    {
+        thread.prepare(engine);
+        pc = Section { thread, engine, ledger }.follow(pc);
+    }
+    thread.context.leave_to(pc);
+}
+
+impl Section<'_> {
+    /// Returns where to go on natively.
+    #[inline(always)]
+    fn follow(&mut self, start: AppAddr) -> AppAddr {
+        self.open_nest();
+        let mut step = Step::Run(start);
+        let pc = loop {
+            AppMemory.reset();
+            step = match step {
+                Step::Run(pc) => self.run_from(pc),
+                Step::Take => self.take(),
+                // Barriers may have borrowed a register that code translated since then uses.
+                Step::Leave(_) | Step::CallNatively if self.is_stale() => Step::Rerun,
+                Step::Leave(pc) if self.publish() => break pc,
+                Step::CallNatively if self.publish() => {
+                    let checkpoint = &self.thread.section.checkpoint;
+                    checkpoint.call_again(&mut self.thread.context);
+                    break AppAddr(hooks::get(checkpoint.hook).entry.load(Relaxed));
+                }
+                Step::Rerun if self.thread.recovery.reruns < MOST_RERUNS => {
+                    self.thread.recovery.reruns += 1;
+                    self.thread.prepare(self.engine);
+                    Step::Run(self.return_to_first())
+                }
+                Step::Leave(_) | Step::CallNatively | Step::Unbuffer | Step::Rerun => {
+                    self.thread.prepare(self.engine);
+                    Step::Leave(self.return_to_first())
+                }
+            };
+        };
+        self.forget_defeats();
+        pc
+    }
+
+    #[inline(always)]
+    fn is_stale(&self) -> bool {
+        self.thread.generation() != self.engine.cache.generation() && !self.thread.recovery.nest.is_empty()
+    }
+
+    #[inline(always)]
+    fn run_from(&mut self, pc: AppAddr) -> Step {
+        let variant = if self.thread.transaction.writes.is_unused() { CLEAN } else { DIRTY };
+        let Ok(code) = translation::get(self.engine, Origin { pc, variant }) else { return Step::Leave(pc) };
+        self.thread.context.resume_at(code);
+        loop {
+            let thread = &mut *self.thread;
+            // Barriers log some loads, which nobody needs here.
+            thread.transaction.reads.0.set_cursor(0);
+            thread.context.cursor = thread.transaction.reads.0.cursor() as u64;
+            // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
+            let exit = unsafe { Context::run(core::ptr::from_mut(thread).cast()) };
+            let pc = AppAddr(thread.context.address);
+            let outcome = match exit {
+                Exit::Intercepted(_, index) => return self.intercepted(index, pc).unwrap_or(Step::Unbuffer),
+                Exit::Unlinked(variant, branch) => {
+                    translation::link(self.engine, &mut thread.context, variant, branch).map_err(|_| Step::Leave(pc))
+                }
+                Exit::Called(number) => self.serve(HostCall::from_number(number), pc),
+                Exit::Refused(Hazard::SystemCall) => Err(self.system_call(pc)),
+                Exit::Refused(_) => Err(if self.bind_lazily(pc) { Step::Rerun } else { Step::Leave(pc) }),
+                Exit::Faulted => Err(Step::Unbuffer),
+            };
+            if let Err(step) = outcome {
+                return step;
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn serve(&mut self, call: HostCall, pc: AppAddr) -> Result<(), Step> {
+        let outcome = match call {
+            HostCall::Budget if self.thread.signals.is_waiting() || !self.spin() => return Err(Step::Leave(pc)),
+            HostCall::Budget => {
+                self.thread.context.budget.store(BUDGET, Relaxed);
+                self.compact_log()
+            }
+            HostCall::GrowStack => self.grow_stack(),
+            _ => call.serve(self.thread, self.engine),
+        };
+        outcome.map_err(|_| Step::Unbuffer)
+    }
+
+    fn grow_stack(&mut self) -> Result<(), Abort> {
+        let Thread { transaction, scratch, context, .. } = self.thread;
+        let (bottom, wanted) = (transaction.private.stack().start, context.get(Register::RSP) as usize);
+        let wanted = wanted.checked_sub(STACK_SLACK).filter(|&wanted| wanted < bottom);
+        let wanted = wanted.filter(|_| scratch.replaced_stack >= bottom as u64).ok_or(Abort::StackSwitch)?;
+        transaction.grow_stack(wanted, &AppMemory)
+    }
+
+    /// Deals with a call to the hooked function at `entry`.
+    #[inline(always)]
+    fn intercepted(&mut self, index: u32, entry: AppAddr) -> Result<Step, Abort> {
+        let (hook, Thread { context, transaction, section, .. }) = (hooks::get(index), &mut *self.thread);
+        let (arguments, stack) = (ARGUMENTS.map(|register| context.get(register)), context.get(Register::RSP));
+        let back = transaction.load_from_stack(stack as usize, &AppMemory)?;
+        let result = match Kind::of(hook).verb {
+            Verb::Acquire => {
+                section.checkpoint.take_in_cache(context, index, back);
+                return Ok(Step::Take);
+            }
+            Verb::Release => self.put_off_unlock(&Lock::named_by(index, arguments))?.then_some(0),
+            Verb::Other => match hook.role() {
+                Role::Allocate(kind) => self.allocate(kind, hook, arguments)?,
+                Role::Serve(Service::Sleep) => self.sleep(arguments)?,
+                _ => None,
+            },
+        };
+        let Some(result) = result else { return Ok(Step::Leave(entry)) };
+        self.thread.context.set(Register::RSP, stack + 8);
+        self.thread.context.set(Register::RAX, result);
+        let is_over = self.thread.recovery.nest.holds_nothing() || self.thread.signals.is_waiting();
+        Ok(if is_over { Step::Leave(AppAddr(back)) } else { Step::Run(AppAddr(back)) })
+    }
+}
