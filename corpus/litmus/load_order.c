@@ -3,6 +3,7 @@
 //
 // order: strict
 // expect: elided
+// warning: write-write race
 #include "litmus.h"
 
 static long x, y, done1, done2;

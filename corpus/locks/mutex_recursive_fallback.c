@@ -2,6 +2,7 @@
 // can take it again with trylock.
 //
 // expect: elided
+// warning: unlock without a lock
 #include "check.h"
 
 int main(void) {

@@ -2,6 +2,7 @@
 // or outside. glibc lets a free default mutex be unlocked, and some programs rely on that.
 //
 // expect: elided
+// warning: unlock without a lock
 #include "check.h"
 
 static pthread_mutex_t outer = PTHREAD_MUTEX_INITIALIZER;

@@ -17,6 +17,8 @@ pub struct Directives {
     /// `sle-run` says that it cannot help, and runs the program natively.
     pub expects_notice: bool,
     pub expectations: Vec<Expectation>,
+    /// How the warnings start that `sle-run deadlocks` is right to give.
+    warnings: Vec<String>,
 }
 
 /// A shared library built from `corpus/plugins/`.
@@ -92,6 +94,12 @@ pub fn parse(source: &str) -> Result<Vec<(Option<&str>, Directives)>, String> {
 }
 
 impl Directives {
+    /// Whether everything that `sle-run deadlocks` printed is a warning that the program deserves.
+    pub fn allows_reports(&self, stderr: &str) -> bool {
+        let mut headlines = stderr.lines().filter(|line| !line.starts_with(' '));
+        headlines.all(|line| self.warnings.iter().any(|start| line.starts_with(start)))
+    }
+
     fn apply(&mut self, line: &Line) -> Result<(), String> {
         let owned = |words: &[&str]| words.iter().map(|&word| word.into()).collect::<Vec<_>>();
         let library = |name: &str, flags| Library { name: name.into(), flags: owned(flags) };
@@ -102,6 +110,7 @@ impl Directives {
             ("library", [name, flags @ ..]) => self.libraries.push(library(name, flags)),
             ("plugin", [name, flags @ ..]) => self.plugins.push(library(name, flags)),
             ("order", ["strict"]) => self.needs_strict_order = true,
+            ("warning", words) => self.warnings.push(format!("sle-run: warning: {}", words.join(" "))),
             ("expect", ["notice"]) => self.expects_notice = true,
             ("expect", ["elided"]) => self.expectations.push(Expectation::Elided),
             ("expect", ["never-elided"]) => self.expectations.push(Expectation::NeverElided),

@@ -25,7 +25,7 @@ enum Launch {
     Counted(&'static [&'static str]),
 }
 
-const MODES: [Mode; 7] = [
+const MODES: [Mode; 9] = [
     Mode::new("native", Launch::Native),
     Mode::new("auto", Launch::Plain(&["--elide=auto"])),
     Mode::new("always", Launch::Counted(&["--elide=always"])),
@@ -34,6 +34,8 @@ const MODES: [Mode; 7] = [
     Mode::new("inject", Launch::Plain(&["--elide=always", "--inject-aborts=30"])),
     // Most executions of a section are traced, and some are timed.
     Mode::new("profile", Launch::Plain(&["profile", "--quiet", "--phases=2,0,8,0"])),
+    Mode::new("deadlocks", Launch::Plain(&["deadlocks"])),
+    Mode::new("recover", Launch::Plain(&["deadlocks", "--recover"])),
 ];
 
 impl Mode {
@@ -75,13 +77,16 @@ impl Mode {
 
 fn check_launched(mut launcher: Command, command_line: &[PathBuf], directives: &Directives) -> Result<(), String> {
     let already_strict = launcher.get_args().any(|option| option == STRICT_ORDER);
-    if directives.needs_strict_order && !already_strict && launcher.get_args().all(|option| option != "profile") {
+    let elides = launcher.get_args().next().is_some_and(|first| first.as_encoded_bytes().starts_with(b"--"));
+    if directives.needs_strict_order && !already_strict && elides {
         launcher.arg(STRICT_ORDER);
     }
     let outcome = run(launcher.args(command_line));
-    let may_report_races = already_strict || directives.needs_strict_order;
+    let may_report_races = already_strict || (directives.needs_strict_order && elides);
     let stderr_is_right = if directives.expects_notice {
         outcome.has_one_notice()
+    } else if launcher.get_args().next().is_some_and(|first| first == "deadlocks") {
+        directives.allows_reports(&outcome.stderr)
     } else {
         may_report_races || outcome.stderr.is_empty()
     };
