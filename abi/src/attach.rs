@@ -35,6 +35,15 @@ pub enum Errand {
     Distrust,
     /// Says that this thread may be in `pthread_create`, whose code is between two addresses.
     MindCreation,
+    /// Gives this thread state in a whole-program cache, to go on at an address, with its area for
+    /// restartable sequences if it has one. Returns that state's address, or zero.
+    PrepareThread,
+    /// Puts our signal handler in front of a whole program's, and returns where each thread must go to
+    /// come into the cache.
+    TakeOver,
+    /// Has each thread of a whole program go back to its own code as soon as it runs. Returns zero if a
+    /// stopped thread is in the way.
+    Release,
     /// Undoes what was done to this thread, and returns the signals that it should block again.
     LeaveThread,
     /// Undoes what was done to the whole process, other than patches and mappings.
@@ -76,7 +85,10 @@ impl Span {
 
 /// The mappings that a forked child does not inherit. The kernel zeroes this page in one.
 #[repr(C, align(4096))]
-pub struct Uninherited(pub [Span; 2]);
+pub struct Uninherited(pub [Span; UNINHERITED]);
+
+/// Two views of each part of the code cache.
+pub const UNINHERITED: usize = 4;
 
 /// Enough for every thread's state, and as much again.
 pub const MOST_MAPPINGS: usize = 8192;
@@ -84,7 +96,7 @@ pub const MOST_MAPPINGS: usize = 8192;
 /// Every mapping that the runtime has made.
 #[repr(C)]
 pub struct Mappings {
-    /// The two views of the code cache.
+    /// The views of the code cache.
     pub uninherited: Uninherited,
     /// How many of `spans` have ever been used.
     pub used: AtomicU64,

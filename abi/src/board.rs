@@ -90,6 +90,8 @@ pub struct Board {
     pub pid_namespace: AtomicU64,
     /// Fragments translated.
     pub fragments: AtomicU64,
+    /// What else happened to whole programs.
+    pub whole: crate::whole::Counts,
     /// Modules numbered so far.
     pub modules: AtomicU32,
     /// Words of the journal handed out so far.

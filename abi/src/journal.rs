@@ -44,6 +44,8 @@ pub enum Kind {
     /// A module in a numbered address space: that number, the module's start, its end, and its start as
     /// a [`Place`].
     Mapped,
+    /// The instructions that one thread has run so far, amid padding that keeps its cache line its own.
+    Instructions,
 }
 
 /// Something learnt about a place that would help the next run.
@@ -111,13 +113,18 @@ pub struct Journal<'a> {
 impl<'a> Journal<'a> {
     /// Appends a record, if there is room.
     pub fn append(&self, kind: Kind, words: impl Iterator<Item = u64> + Clone) {
+        self.keep(kind, words);
+    }
+
+    /// The same, and returns the record's words, which its writer may go on changing.
+    pub fn keep(&self, kind: Kind, words: impl Iterator<Item = u64> + Clone) -> Option<&'a [AtomicU64]> {
         let length = words.clone().count();
         let at = self.used.fetch_add(length as u64 + 1, Ordering::Relaxed) as usize;
-        if let Some([header, body @ ..]) = self.words.get(at..=at + length) {
-            header.store((length as u64) << 8, Ordering::Relaxed);
-            body.iter().zip(words).for_each(|(slot, word)| slot.store(word, Ordering::Relaxed));
-            header.store((length as u64) << 8 | kind as u64, Ordering::Release);
-        }
+        let (header, body) = self.words.get(at..=at + length)?.split_first()?;
+        header.store((length as u64) << 8, Ordering::Relaxed);
+        body.iter().zip(words).for_each(|(slot, word)| slot.store(word, Ordering::Relaxed));
+        header.store((length as u64) << 8 | kind as u64, Ordering::Release);
+        Some(body)
     }
 
     /// Whether records have been lost.

@@ -9,3 +9,5 @@ pub mod journal;
 pub mod privileges;
 pub mod recording;
 pub mod setup;
+pub mod stream;
+pub mod whole;

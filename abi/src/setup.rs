@@ -39,6 +39,8 @@ pub enum Elide {
     Never,
     /// Nowhere: sections are timed, and some are traced, under their real locks.
     Profile,
+    /// Nowhere: the whole program runs from the cache, and nothing is patched.
+    Whole,
 }
 
 /// The user's choices.
@@ -61,12 +63,23 @@ pub struct Options {
     pub learn: bool,
     /// For a profile, the sections in each phase: timing, silent, tracing, silent.
     pub phases: [u32; 4],
+    /// For [`Elide::Whole`].
+    pub whole: crate::whole::Options,
 }
 
 impl Options {
-    /// How much of the end of the board is a [`Recording`].
+    /// Whether the frontend looks for the catalogue's functions.
+    pub const fn wants_functions(&self) -> bool {
+        !matches!(self.elide, Elide::Whole) || self.whole.analysis.hears_functions()
+    }
+
+    /// How much of the end of the board is a [`Recording`] or a [`crate::stream::Stream`].
     pub const fn recording_bytes(&self) -> usize {
-        if matches!(self.elide, Elide::Profile) { size_of::<Recording>() } else { 0 }
+        match self.elide {
+            Elide::Profile => size_of::<Recording>(),
+            Elide::Whole if self.whole.analysis.streams() => size_of::<crate::stream::Stream>(),
+            _ => 0,
+        }
     }
 }
 
@@ -185,6 +198,9 @@ pub struct Setup {
     pub hooks: [Hook; MOST_HOOKS],
     /// All zeroes in a process that was launched.
     pub tenure: Tenure,
+    /// For a whole program, the instruction that makes its system calls, and where a thread that is
+    /// about to run that can go instead to put the call off. Set by the runtime.
+    pub system_call: [AtomicU64; 2],
     /// Kept by the runtime.
     pub mappings: Mappings,
 }

@@ -1,5 +1,6 @@
 //! A small assembler over the encoder: labels, and out-of-line code for rare paths.
 
+use crate::context::{ADDRESS, VALUE};
 use alloc::vec::Vec;
 use iced_x86::{Code, ConditionCode, Encoder, IcedError, Instruction, MemoryOperand, Register};
 
@@ -17,6 +18,19 @@ pub struct Label(usize);
 struct Position {
     stream: usize,
     offset: usize,
+}
+
+/// Finished code, main path first.
+pub(crate) struct Assembled {
+    pub code: Vec<u8>,
+    offsets: Vec<usize>,
+}
+
+impl Assembled {
+    /// Where a label was bound.
+    pub fn offset(&self, label: Label) -> usize {
+        self.offsets[label.0]
+    }
 }
 
 /// `[base + displacement]`.
@@ -94,6 +108,8 @@ pub struct Assembler {
     /// The ends of 32-bit displacements, and where they point.
     references: Vec<(Position, Label)>,
     failed: bool,
+    /// Whether an instruction has named [`ADDRESS`] or [`VALUE`] since this was last cleared.
+    pub(crate) used_scratch: bool,
 }
 
 impl Assembler {
@@ -105,6 +121,7 @@ impl Assembler {
             labels: Vec::new(),
             references: Vec::new(),
             failed: false,
+            used_scratch: false,
         }
     }
 
@@ -120,9 +137,43 @@ impl Assembler {
 
     /// Encodes any instruction that does not depend on where it is.
     pub fn put(&mut self, instruction: Result<Instruction, IcedError>) {
+        self.used_scratch |= instruction.as_ref().is_ok_and(|instruction| {
+            let operands = (0..instruction.op_count()).map(|operand| instruction.op_register(operand));
+            let mut named = operands.chain([instruction.memory_base(), instruction.memory_index()]);
+            named.any(|register| [ADDRESS, VALUE].contains(&register.full_register()))
+        });
         self.encoder.set_buffer(core::mem::take(&mut self.streams[self.current]));
         self.failed |= instruction.and_then(|instruction| self.encoder.encode(&instruction, 0)).is_err();
         self.streams[self.current] = self.encoder.take_buffer();
+    }
+
+    /// Appends code that is already encoded, or data.
+    pub(crate) fn bytes(&mut self, bytes: &[u8]) {
+        self.streams[self.current].extend_from_slice(bytes);
+    }
+
+    /// Removes a part of the main path in which nothing is bound and nothing refers to a label.
+    pub(crate) fn cut(&mut self, part: core::ops::Range<usize>) {
+        let positions = self.labels.iter_mut().flatten().chain(self.references.iter_mut().map(|(end, _)| end));
+        positions.filter(|at| at.stream == 0 && at.offset >= part.end).for_each(|at| at.offset -= part.len());
+        self.streams[0].drain(part);
+    }
+
+    /// A new label for the next instruction.
+    pub fn mark(&mut self) -> Label {
+        let label = self.label();
+        self.bind(label);
+        label
+    }
+
+    /// `call label`
+    pub(crate) fn call(&mut self, label: Label) {
+        self.put_with_reference(Instruction::with_branch(Code::Call_rel32_64, 0), label);
+    }
+
+    /// `push qword [label]`
+    pub(crate) fn push_from(&mut self, label: Label) {
+        self.put_with_reference(Instruction::with1(Code::Push_rm64, at(Register::RIP, 0)), label);
     }
 
     fn here(&self) -> Position {
@@ -305,8 +356,8 @@ impl Assembler {
         self.put(Instruction::with2(Code::Shr_rm64_imm8, register, bits));
     }
 
-    /// The code, main path first, with every label resolved.
-    pub(crate) fn finish(mut self) -> Option<Vec<u8>> {
+    /// The code, with every label resolved.
+    pub(crate) fn finish(mut self) -> Option<Assembled> {
         for stream in &mut self.streams {
             stream.resize(stream.len().next_multiple_of(STREAM_ALIGNMENT), BREAKPOINT);
         }
@@ -316,6 +367,7 @@ impl Assembler {
             let (end, target) = (offset(end), offset(self.labels[label.0]?));
             code[end - 4..end].copy_from_slice(&(target as i32 - end as i32).to_le_bytes());
         }
-        (!self.failed).then_some(code)
+        let offsets = self.labels.iter().map(|position| position.map_or(0, offset)).collect();
+        (!self.failed).then_some(Assembled { code, offsets })
     }
 }

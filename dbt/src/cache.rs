@@ -62,10 +62,6 @@ pub struct Cache {
     fault_site_count: AtomicUsize,
 }
 
-fn key_of(origin: Origin) -> u64 {
-    origin.pc.0 | u64::from(origin.variant + 1) << 56
-}
-
 impl Cache {
     /// Gives the cache its memory.
     ///
@@ -129,7 +125,7 @@ impl Cache {
     /// The (indirect, direct) entries of the translation of `origin`.
     #[inline]
     fn entries(&self, origin: Origin) -> Option<(CacheAddr, CacheAddr)> {
-        let (slot, found) = self.slot(key_of(origin));
+        let (slot, found) = self.slot(origin.key());
         let entry = slot.entry.load(Ordering::Acquire);
         let start = self.start() + (entry & 0xffff_ffff);
         let current = entry >> 40 == u64::from(self.generation()) & 0xff_ffff;
@@ -189,7 +185,7 @@ impl Cache {
         tool: &dyn Tool,
         list: impl FnOnce(Listing),
     ) -> Result<CacheAddr, CacheFull> {
-        let (slot, known) = self.slot(key_of(origin));
+        let (slot, known) = self.slot(origin.key());
         if origin.pc.0 >> 56 != 0 || (!known && self.keys.fetch_add(1, Ordering::Relaxed) >= MOST_FRAGMENTS) {
             return Err(CacheFull::ForGood);
         }
@@ -202,7 +198,7 @@ impl Cache {
             self.note_fault_sites(offset, &steps)?;
         }
         slot.entry.store(u64::from(generation) << 40 | (body as u64) << 32 | offset as u64, Ordering::Release);
-        slot.key.store(key_of(origin), Ordering::Release);
+        slot.key.store(origin.key(), Ordering::Release);
         self.fragments.fetch_add(1, Ordering::Relaxed);
         list(Listing { origin, address: base, code: &code, main_length, steps: &steps });
         Ok(CacheAddr(base.0 + body as u64))

@@ -182,7 +182,7 @@ fn string_op(instruction: &Instruction) -> Option<StringOp> {
     })
 }
 
-fn is_masked(instruction: &Instruction) -> bool {
+pub(crate) fn is_masked(instruction: &Instruction) -> bool {
     use Mnemonic as M;
     instruction.has_op_mask()
         || matches!(instruction.mnemonic(), M::Vmaskmovps | M::Vmaskmovpd | M::Vpmaskmovd | M::Vpmaskmovq)

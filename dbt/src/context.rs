@@ -17,7 +17,7 @@ pub const CURSOR: Register = Register::R13;
 pub(crate) const RESERVED: [Register; 3] = [ADDRESS, VALUE, CURSOR];
 
 /// The table of indirect targets is indexed by the low 16 bits of eight times the target.
-const TARGETS: usize = 1 << 13;
+pub(crate) const TARGETS: usize = 1 << 13;
 /// Variants of one address get different slots, which is all that tells them apart there.
 pub(crate) const VARIANT_STRIDE: u64 = 0x3b5;
 
@@ -40,15 +40,15 @@ pub enum Exit {
 
 impl Exit {
     /// Packs an exit into a positive 32-bit immediate. A branch goes in [`VALUE`] instead.
-    pub(crate) fn encode(self) -> i32 {
+    pub(crate) const fn encode(self) -> i32 {
         let (kind, variant, payload) = match self {
             Self::Faulted => (0, 0, 0),
-            Self::Unlinked(variant, branch) => (1, variant, u32::from(branch.is_some())),
+            Self::Unlinked(variant, branch) => (1, variant, branch.is_some() as u32),
             Self::Intercepted(variant, function) => (2, variant, function),
             Self::Refused(hazard) => (3, 0, hazard as u32),
             Self::Called(number) => (4, 0, number),
         };
-        (kind | u32::from(variant) << 3 | payload << 6) as i32
+        (kind | (variant as u32) << 3 | payload << 6) as i32
     }
 
     #[inline]

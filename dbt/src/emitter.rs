@@ -29,19 +29,48 @@ pub(crate) enum Body {
     LoadValue,
     StoreCarried,
     StoreConstant(u64),
+    /// Nothing: the access is only watched.
+    Watched(Extent),
+    /// The same for one lane of a gather or a scatter, whose index is in [`Context::BORROWED_VECTOR`].
+    Lane {
+        offset: usize,
+        size: usize,
+    },
+}
+
+/// Which bytes a watched access covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// [`Access::size`] of them.
+    Exact,
+    /// Those of [`Access::size`] that a mask selects, which may be none.
+    Masked,
+    /// `rcx` elements of [`Access::size`], upwards unless the direction flag is set. A repeated
+    /// comparison may stop sooner.
+    Repeated,
 }
 
 /// One memory access of the application. Some instructions make two.
 pub struct Access {
     /// What it does.
     pub how: Use,
-    /// How many bytes it covers, at most 64.
+    /// How many bytes it covers: in a section, at most 64.
     pub size: usize,
     pub(crate) operand: MemoryOperand,
     pub(crate) body: Body,
 }
 
 impl Access {
+    /// Which bytes it covers, for [`crate::Tool::observe`].
+    pub fn extent(&self) -> Extent {
+        if let Body::Watched(extent) = self.body { extent } else { Extent::Exact }
+    }
+
+    /// The registers that its address is made of.
+    pub fn base_and_index(&self) -> [Register; 2] {
+        [self.operand.base, self.operand.index]
+    }
+
     /// Whether it is at a fixed distance from the stack pointer, and not below the red zone.
     pub fn is_on_stack(&self) -> bool {
         let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.operand;
@@ -111,6 +140,32 @@ pub struct Emitter<'a> {
     pub(crate) live: Live,
     pub(crate) progress_is_bounded: bool,
     pub(crate) depth: usize,
+    /// Present for a fragment of a [`crate::whole::Cache`].
+    pub(crate) whole: Option<crate::whole::Exits>,
+}
+
+impl<'a> Emitter<'a> {
+    pub(crate) fn new(
+        info: &'a mut InstructionInfoFactory,
+        program: &'a dyn Program,
+        origin: Origin,
+        base: CacheAddr,
+    ) -> Self {
+        Self {
+            asm: Assembler::new(),
+            info,
+            program,
+            origin,
+            base,
+            cache_start: base,
+            exact_faults: false,
+            current: Instruction::default(),
+            live: Live { flags: true, flags_after: true, registers: u16::MAX },
+            progress_is_bounded: false,
+            depth: 0,
+            whole: None,
+        }
+    }
 }
 
 impl Deref for Emitter<'_> {
@@ -218,10 +273,15 @@ impl Emitter<'_> {
             self.constant(ADDRESS, operand.displacement as u64);
         } else {
             for (part, stand_in) in [(&mut operand.base, ADDRESS), (&mut operand.index, VALUE)] {
-                if RESERVED.contains(&part.full_register()) {
+                if self.parked().contains(&part.full_register()) {
                     self.load(stand_in, field(Context::slot(part.full_register())), 8);
                     *part = sized(stand_in, part.size());
                 }
+            }
+            if let Body::Lane { offset, size } = access.body {
+                let code = if size == 4 { Code::Movsxd_r64_rm32 } else { Code::Mov_r64_rm64 };
+                self.put(Instruction::with2(code, VALUE, field(Context::BORROWED_VECTOR + offset)));
+                operand.index = if operand.base.is_gpr32() { sized(VALUE, 4) } else { VALUE };
             }
             match operand {
                 MemoryOperand { base, index: Register::None, displacement: 0, .. } if base.is_gpr64() => {
@@ -230,10 +290,23 @@ impl Emitter<'_> {
                 _ => self.lea(ADDRESS, operand),
             }
         }
-        if access.operand.segment_prefix == Register::FS {
-            self.load(VALUE, field(offset_of!(Context, fs_base)), 8);
-            self.lea(ADDRESS, indexed(ADDRESS, VALUE, 1, 0));
+        match (access.operand.segment_prefix, self.whole.is_some()) {
+            (Register::FS, false) => self.load(VALUE, field(offset_of!(Context, fs_base)), 8),
+            (Register::FS, true) => self.put(Instruction::with1(Code::Rdfsbase_r64, VALUE)),
+            (Register::GS, _) => self.load(VALUE, field(offset_of!(crate::whole::Context, gs_base)), 8),
+            _ => return,
         }
+        self.lea(ADDRESS, indexed(ADDRESS, VALUE, 1, 0));
+    }
+
+    /// The registers whose application values are in the context while a tool's code runs.
+    fn parked(&self) -> &'static [Register] {
+        if self.whole.is_some() { &[ADDRESS, VALUE] } else { &RESERVED }
+    }
+
+    /// Copies the application's value of a 64-bit general register.
+    pub fn application_value(&mut self, to: Register, from: Register) {
+        if self.parked().contains(&from) { self.load(to, field(Context::slot(from)), 8) } else { self.mov(to, from) }
     }
 
     /// Makes `access` where the application aimed it.
@@ -276,7 +349,13 @@ impl Emitter<'_> {
     /// Starts the current instruction again in another variant. The flags must be the
     /// application's, and the instruction must not have written anything yet.
     pub fn restart_in(&mut self, variant: u8) {
-        self.link(None, Origin { pc: self.pc(), variant });
+        let target = Origin { pc: self.pc(), variant };
+        if self.whole.is_some() {
+            self.unpark();
+            self.go_to(None, target);
+        } else {
+            self.link(None, target);
+        }
     }
 
     /// Branches to the translation of `target`, through the host until the branch is patched.

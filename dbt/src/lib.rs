@@ -5,6 +5,10 @@
 //! ([`ADDRESS`], [`VALUE`] and [`CURSOR`]); the application's values for them live in the thread's
 //! [`Context`], which `%gs` points at. The application's stack only ever holds its own return
 //! addresses.
+//!
+//! That suits critical sections, whose accesses are redirected. The [`whole`] module keeps entire
+//! programs in a cache, with the same tools, emitter and decoder, and leaves every access and every
+//! register where it was.
 #![no_std]
 
 extern crate alloc;
@@ -22,11 +26,12 @@ mod switch;
 mod tool;
 mod trace;
 mod translate;
+pub mod whole;
 
 pub use address::{AppAddr, CacheAddr, Origin};
 pub use cache::{Cache, CacheFull, Listing};
 pub use classify::{Hazard, StringKind, StringOp};
 pub use context::{ADDRESS, CURSOR, Context, Exit, VALUE};
-pub use emitter::{Access, Emitter, Place, Use};
+pub use emitter::{Access, Emitter, Extent, Place, Use};
 pub use switch::{interrupted_leave, leave};
-pub use tool::{InPlace, Program, Tool};
+pub use tool::{Events, InPlace, Program, Tool, Transfer};

@@ -13,7 +13,8 @@ use iced_x86::{
     Code, FlowControl, Instruction, InstructionInfo, InstructionInfoFactory, Mnemonic, OpAccess, OpKind, RflagsBits,
 };
 
-const STATUS: u32 = RflagsBits::OF | RflagsBits::SF | RflagsBits::ZF | RflagsBits::AF | RflagsBits::CF | RflagsBits::PF;
+pub(crate) const STATUS: u32 =
+    RflagsBits::OF | RflagsBits::SF | RflagsBits::ZF | RflagsBits::AF | RflagsBits::CF | RflagsBits::PF;
 /// How many instructions past an exit are examined.
 const LOOK_AHEAD: usize = 24;
 
@@ -28,7 +29,7 @@ pub(crate) struct Live {
 }
 
 /// The flags that `instruction` overwrites whatever its operands hold.
-fn flags_killed(instruction: &Instruction) -> u32 {
+pub(crate) fn flags_killed(instruction: &Instruction) -> u32 {
     use Mnemonic as M;
     let shifts = matches!(
         instruction.mnemonic(),
@@ -78,7 +79,7 @@ fn look_ahead(program: &dyn Program, mut pc: AppAddr) -> (u32, u32) {
 }
 
 /// The general registers that an instruction uses, and those of them that it only overwrites.
-fn registers_of(info: &InstructionInfo) -> (u16, u16) {
+pub(crate) fn registers_of(info: &InstructionInfo) -> (u16, u16) {
     let (mut used, mut needed) = (0, 0);
     for register in info.used_registers().iter().filter(|used| used.register().is_gpr()) {
         let bit = 1 << register.register().full_register().number();

@@ -29,7 +29,7 @@ fn operand_of(instruction: &Instruction) -> MemoryOperand {
 }
 
 /// The same instruction in a form whose memory operand can be any address.
-fn with_general_operand(mut instruction: Instruction) -> Instruction {
+pub(crate) fn with_general_operand(mut instruction: Instruction) -> Instruction {
     instruction.set_code(match instruction.code() {
         Code::Mov_AL_moffs8 => Code::Mov_r8_rm8,
         Code::Mov_AX_moffs16 => Code::Mov_r16_rm16,

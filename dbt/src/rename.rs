@@ -79,7 +79,7 @@ impl Loans {
     }
 }
 
-fn set_memory(instruction: &mut Instruction, memory: MemoryOperand) {
+pub(crate) fn set_memory(instruction: &mut Instruction, memory: MemoryOperand) {
     instruction.set_memory_base(memory.base);
     instruction.set_memory_index(memory.index);
     instruction.set_memory_index_scale(memory.scale);
@@ -103,6 +103,7 @@ impl Emitter<'_> {
         let spare = if [place.memory.base, place.memory.index].contains(&VALUE) { ADDRESS } else { VALUE };
         match access.body {
             Body::Instruction(instruction) => self.rewrite(instruction, Some((place, access.size))),
+            Body::Watched(_) | Body::Lane { .. } => self.fail(),
             Body::LoadValue if place.also_in_value => {}
             Body::LoadValue => self.load(VALUE, place.memory, 8),
             Body::StoreCarried => {

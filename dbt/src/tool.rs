@@ -3,6 +3,7 @@
 use crate::address::AppAddr;
 use crate::classify::{Hazard, StringOp};
 use crate::emitter::{Access, Emitter};
+use iced_x86::Instruction;
 
 /// The code to be translated.
 pub trait Program {
@@ -18,11 +19,74 @@ pub trait Program {
     fn is_constant(&self, address: u64, size: usize) -> bool;
 }
 
+bitflags::bitflags! {
+    /// What a tool wants to hear of in a whole program. It pays for nothing else.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Events: u8 {
+        /// [`Tool::block`]
+        const BLOCKS = 1;
+        /// [`Tool::instruction`]
+        const INSTRUCTIONS = 1 << 1;
+        /// [`Tool::observe`]
+        const ACCESSES = 1 << 2;
+        /// [`Tool::transfer`]
+        const CALLS = 1 << 3;
+        /// Not an event: the tool translates code in more than one variant.
+        const VARIANTS = 1 << 4;
+        /// The functions of [`Program::intercept`], and the returns that the host then watches for.
+        const FUNCTIONS = 1 << 5;
+    }
+}
+
+/// A call or a return that is about to happen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transfer {
+    /// A call of this function.
+    Call(AppAddr),
+    /// A call through a pointer.
+    IndirectCall,
+    /// A return.
+    Return,
+}
+
 /// Decides what translated code does besides the application's own work.
 ///
 /// Each method emits code. It may clobber [`crate::ADDRESS`] and [`crate::VALUE`], and the flags
 /// between [`Emitter::keep_flags`] and [`Emitter::restore_flags`].
+///
+/// In a whole program a tool *watches*, through the methods down to [`Tool::instruction`]. In a
+/// section it *makes* each access, through the methods from there on.
 pub trait Tool {
+    /// Which of the watching methods are called for code of this variant.
+    fn events(&self, _variant: u8) -> Events {
+        Events::empty()
+    }
+
+    /// Runs before a run of instructions that is entered only at its start, and left only at its
+    /// end or by a signal.
+    fn block(&self, _e: &mut Emitter, _instructions: &[Instruction]) {}
+
+    /// Runs before an instruction, once for each access that it is about to make.
+    fn observe(&self, _e: &mut Emitter, _access: &Access) {}
+
+    /// Runs before a call or a return. [`Emitter::destination`] says where it goes.
+    fn transfer(&self, _e: &mut Emitter, _transfer: Transfer) {}
+
+    /// The variant in which a function starts, if code of this one calls it. It returns to its
+    /// caller's variant, except after a flush or `longjmp`, where it stays in its own.
+    fn callee_variant(&self, caller: u8) -> u8 {
+        caller
+    }
+
+    /// May emit code that ends in [`Emitter::restart_in`] on every path, to stand for the whole of
+    /// a fragment, and says whether it did.
+    fn dispatch(&self, _e: &mut Emitter) -> bool {
+        false
+    }
+
+    /// Runs before every instruction.
+    fn instruction(&self, _e: &mut Emitter) {}
+
     /// Whether a fault must be traceable to the application's exact state, for
     /// [`crate::Cache::recover`]. A tool that rolls back instead gets slightly better code.
     fn exact_faults(&self) -> bool {
@@ -33,9 +97,6 @@ pub trait Tool {
     fn refuses(&self, _effect: Hazard) -> bool {
         false
     }
-
-    /// Runs before every instruction.
-    fn instruction(&self, _e: &mut Emitter) {}
 
     /// Makes one memory access, by calling [`Emitter::perform`] once on every path.
     fn access(&self, e: &mut Emitter, access: &Access) {

@@ -4,10 +4,10 @@
 //! compares [`ADDRESS`] with its own origin without touching the flags, and falls into the second.
 
 use crate::address::{AppAddr, CacheAddr, Origin};
-use crate::asm::{Assembler, at, field};
+use crate::asm::{Assembled, Assembler, at, field};
 use crate::context::{ADDRESS, Context, Exit};
 use crate::emitter::Emitter;
-use crate::liveness::{Live, analyse};
+use crate::liveness::analyse;
 use crate::lower::Lowering;
 use crate::tool::{Program, Tool};
 use crate::trace::{End, Trace};
@@ -39,7 +39,7 @@ pub(crate) fn unknown_target_routine() -> Option<Vec<u8>> {
     let mut asm = Assembler::new();
     asm.store_constant(field(offset_of!(Context, exit_code)), Exit::Unlinked(0, None).encode(), 4);
     asm.jump_via(field(offset_of!(Context, exit_routine)));
-    asm.finish()
+    asm.finish().map(|assembled| assembled.code)
 }
 
 impl Job<'_> {
@@ -57,19 +57,8 @@ impl Job<'_> {
     /// Fails with the number of a step that cannot be encoded.
     fn emit(&self, trace: &Trace, info: &mut InstructionInfoFactory) -> Result<Option<Fragment>, usize> {
         let live = analyse(self.program, trace, info);
-        let mut e = Emitter {
-            asm: Assembler::new(),
-            info,
-            program: self.program,
-            origin: self.origin,
-            base: self.base,
-            cache_start: self.cache_start,
-            exact_faults: self.tool.exact_faults(),
-            current: Instruction::default(),
-            live: Live { flags: true, flags_after: true, registers: u16::MAX },
-            progress_is_bounded: false,
-            depth: 0,
-        };
+        let mut e = Emitter::new(info, self.program, self.origin, self.base);
+        (e.cache_start, e.exact_faults) = (self.cache_start, self.tool.exact_faults());
         self.indirect_entry(&mut e);
         let body = e.main_length();
         let mut steps = Vec::new();
@@ -93,7 +82,7 @@ impl Job<'_> {
             End::Continue(pc) => Lowering { e: &mut e, tool: self.tool }.leave_for(None, pc),
         }
         let main_length = e.main_length();
-        Ok(e.asm.finish().map(|code| Fragment { code, body, main_length, steps }))
+        Ok(e.asm.finish().map(|Assembled { code, .. }| Fragment { code, body, main_length, steps }))
     }
 
     /// Maps the origin, and nothing else, to zero in `rcx`, by steps that a wrong guess can undo.

@@ -7,7 +7,8 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 use sle_abi::board::Board;
 use sle_abi::journal::{Journal, Kind};
 use sle_abi::recording::Recording;
-use sle_abi::setup::Options;
+use sle_abi::setup::{Elide, Options};
+use sle_abi::stream::Stream;
 use std::fs::File;
 use std::ops::Deref;
 use std::sync::atomic::Ordering;
@@ -24,7 +25,7 @@ impl SharedBoard {
     pub fn size_for(options: &Options) -> usize {
         let journal = if options.dump {
             64 << 20
-        } else if options.learn || options.recording_bytes() != 0 {
+        } else if options.learn || options.recording_bytes() != 0 || options.elide == Elide::Whole {
             4 << 20
         } else {
             256 << 10
@@ -43,7 +44,9 @@ impl SharedBoard {
         let make = || -> Result<Self> {
             file.set_len(Self::size_for(options) as u64)?;
             fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
-            Ok(Self { memory: MmapRaw::map_raw(&file)?, file, recording_bytes: options.recording_bytes() })
+            let board = Self { memory: MmapRaw::map_raw(&file)?, file, recording_bytes: options.recording_bytes() };
+            board.stream().inspect(|stream| stream.reader.store(std::process::id(), Ordering::Release));
+            Ok(board)
         };
         make().context("cannot make shared memory")
     }
@@ -60,7 +63,14 @@ impl SharedBoard {
     /// What a profiled run records.
     pub fn recording(&self) -> Option<&Recording> {
         // SAFETY: the mapping was sized for one, and lives as long as `self`.
-        (self.recording_bytes != 0).then(|| unsafe { Recording::of(self.memory.as_ptr(), self.size()) })
+        (self.recording_bytes == size_of::<Recording>())
+            .then(|| unsafe { Recording::of(self.memory.as_ptr(), self.size()) })
+    }
+
+    /// What a whole program's analysis sends as it runs.
+    pub fn stream(&self) -> Option<&Stream> {
+        // SAFETY: as above.
+        (self.recording_bytes == size_of::<Stream>()).then(|| unsafe { Stream::of(self.memory.as_ptr(), self.size()) })
     }
 
     /// Copies of the journal's records of one kind. A target may have scribbled on them.

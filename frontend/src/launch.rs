@@ -31,9 +31,7 @@ pub fn run(arguments: &Launch) -> Result<c_int> {
     let board = SharedBoard::new(&options)?;
     let plan = Plan { options, board: &board, store: store.as_ref() };
     let start = || program.start(&plan);
-    // An orphaned supervisor would come back to such a process as a child that it never made.
-    let adopts_orphans = std::process::id() == 1 || nix::sys::prctl::get_child_subreaper().unwrap_or(false);
-    if !arguments.elision.wants_report() && !adopts_orphans {
+    if !arguments.elision.wants_report() && can_become_program() {
         return Ok(start());
     }
     let ending = monitor::run(start, None, || ())?;
@@ -42,6 +40,12 @@ pub fn run(arguments: &Launch) -> Result<c_int> {
     }
     outputs.write(&board, &options)?;
     Ok(ending.imitate())
+}
+
+/// Whether this process may be replaced. An orphaned supervisor would come back to one that adopts
+/// orphans, as a child that it never made.
+pub fn can_become_program() -> bool {
+    std::process::id() != 1 && !nix::sys::prctl::get_child_subreaper().unwrap_or(false)
 }
 
 /// A file that can be executed, and the command that names it.
@@ -144,7 +148,7 @@ fn become_program(program: &Path, command: &[OsString], plan: &Plan) -> c_int {
     let supervised =
         obstacle(program, &machine).map_or_else(|| supervisor::start(plan), |why| Err(anyhow::anyhow!(why)));
     if let Err(why) = supervised {
-        say(format_args!("{shown} runs with its real locks: {why:#}"));
+        say(format_args!("{shown} {}: {why:#}", plan.fallback()));
     }
     execute(program, command)
 }

@@ -14,6 +14,8 @@ mod names;
 mod profile;
 mod report;
 mod supervisor;
+mod translate;
+mod watch;
 
 use std::ffi::c_int;
 use std::fmt::Display;
@@ -65,6 +67,7 @@ extern "C" fn run() -> c_int {
         cli::Command::Launch(arguments) => launch::run(arguments),
         cli::Command::Attach(arguments) => attach::command::run(arguments),
         cli::Command::Profile(arguments) => profile::run(arguments),
+        cli::Command::Translate(arguments) => translate::run(arguments),
         cli::Command::Report(arguments) => profile::report(arguments),
     });
     outcome.unwrap_or_else(|error| {

@@ -5,9 +5,7 @@
 
 use crate::start::Zeroed;
 use crate::{mappings, sys};
-use core::cell::UnsafeCell;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering};
-use linked_list_allocator::Heap;
 use linux_raw_sys::general as linux;
 use sle_abi::setup::Elide;
 use sle_dbt::{Cache, CacheAddr};
@@ -57,20 +55,6 @@ pub(crate) static PROCESS: Zeroed<Process> = unsafe { Zeroed::new() };
 static ENGINE: AtomicUsize = AtomicUsize::new(0);
 /// Set while an engine is being made, and for good once the heap cannot be trusted.
 static HEAP_IN_DOUBT: AtomicBool = AtomicBool::new(false);
-
-struct HeapCell(UnsafeCell<Heap>);
-// SAFETY: see `heap`.
-unsafe impl Sync for HeapCell {}
-static HEAP: HeapCell = HeapCell(UnsafeCell::new(Heap::empty()));
-
-/// The translator's heap.
-///
-/// # Safety
-/// The caller is translating or starting the engine, which only one thread does at a time.
-pub unsafe fn heap() -> &'static mut Heap {
-    // SAFETY: the caller's promise.
-    unsafe { &mut *HEAP.0.get() }
-}
 
 pub(crate) fn watch_forks() {
     wipe_on_fork(&*PROCESS);
@@ -144,36 +128,16 @@ pub(crate) fn start() {
 
 fn make() -> Option<&'static Engine> {
     if latest().is_none() {
-        let memory = core::ptr::with_exposed_provenance_mut(sys::allocate(HEAP_BYTES)?);
-        // SAFETY: this thread is starting the engine, and the memory is new.
-        unsafe { heap().init(memory, HEAP_BYTES) };
+        crate::heap::grow(HEAP_BYTES)?;
     }
     // SAFETY: the memory is new and zeroed, which is a valid engine.
     let engine = unsafe { &mut *core::ptr::with_exposed_provenance_mut::<Engine>(sys::allocate(size_of::<Engine>())?) };
     engine.queue = sys::cores().into();
     engine.serial = latest().map_or(1, |inherited| inherited.serial + 1);
     let size = if crate::start::options().elide == Elide::Profile { PROFILE_CACHE_BYTES } else { CACHE_BYTES };
-    let (executable, writable) = map_twice(size)?;
+    let (executable, writable) = mappings::map_twice(0, size)?;
     // SAFETY: the views are new, and nobody else knows of the engine yet.
     unsafe { engine.cache.open(CacheAddr(executable as u64), core::ptr::with_exposed_provenance_mut(writable), size) }
         .ok()?;
     Some(engine)
-}
-
-/// An executable and a writable view of the same new memory, made without a descriptor.
-fn map_twice(size: usize) -> Option<(usize, usize)> {
-    let shared = linux::MAP_SHARED | linux::MAP_ANONYMOUS | linux::MAP_NORESERVE;
-    let executable = sys::map(0, size, sys::READ_EXECUTE, shared, usize::MAX)?;
-    mappings::note_uninherited(executable, size);
-    // SAFETY: the calls concern only the new mapping and its twin.
-    unsafe {
-        let twin = sys::call(linux::__NR_madvise, [executable, size, linux::MADV_DONTFORK as usize])
-            .and_then(|_| sys::call(linux::__NR_mremap, [executable, 0, size, linux::MREMAP_MAYMOVE as usize]))
-            .inspect(|&twin| mappings::note_uninherited(twin, size))
-            .and_then(|twin| sys::call(linux::__NR_mprotect, [twin, size, sys::READ_WRITE as usize]).map(|_| twin));
-        if twin.is_err() {
-            sys::unmap(executable, size);
-        }
-        Some((executable, twin.ok()?))
-    }
 }

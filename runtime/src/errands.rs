@@ -5,12 +5,12 @@
 //! it still runs to its end, but the other threads are no longer stopped.
 
 use crate::start::{self, Zeroed};
-use crate::{engine, mappings, modules, signals, sys};
+use crate::{engine, mappings, modules, signals, sys, whole};
 use core::arch::global_asm;
 use core::sync::atomic::AtomicU8;
 use linux_raw_sys::general as linux;
 use sle_abi::attach::Errand;
-use sle_abi::setup::GATE_BYTES;
+use sle_abi::setup::{Elide, GATE_BYTES};
 
 const STACK_BYTES: usize = 64 * 1024;
 
@@ -37,6 +37,7 @@ global_asm!(
 );
 
 extern "C" fn run(errand: Errand, first: usize, second: usize, third: usize) -> usize {
+    let is_whole = start::options().elide == Elide::Whole;
     match errand {
         Errand::Adopt => adopt(first, second, third),
         Errand::MakeBoard => return make_board().unwrap_or(0),
@@ -45,6 +46,11 @@ extern "C" fn run(errand: Errand, first: usize, second: usize, third: usize) -> 
         }
         Errand::Distrust => modules::distrust(first..second),
         Errand::MindCreation => signals::mind_creation(first as u64..second as u64),
+        Errand::PrepareThread => return whole::attach::prepare_thread(first as u64, second as u64).unwrap_or(0),
+        Errand::TakeOver => return whole::attach::take_over(),
+        Errand::Release => return whole::attach::release().into(),
+        Errand::LeaveThread if is_whole => whole::attach::leave_thread(),
+        Errand::LeaveProcess if is_whole => whole::attach::leave_process(),
         // For these two every thread is stopped in the application's own code, and our memory is still
         // mapped. Either may run a second time, if a frontend was killed after the first.
         Errand::LeaveThread => return signals::leave_thread() as usize,

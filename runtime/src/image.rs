@@ -2,32 +2,15 @@
 #![no_std]
 #![no_main]
 
-use core::alloc::{GlobalAlloc, Layout};
 use core::arch::global_asm;
-use core::ptr::NonNull;
-
-/// The translator's heap. The cache lets only one thread at a time use it.
-struct TranslatorHeap;
-
-// SAFETY: both methods pass their layouts on to a general-purpose heap.
-unsafe impl GlobalAlloc for TranslatorHeap {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: only the thread that is translating allocates.
-        let heap = unsafe { sle_runtime::engine::heap() };
-        heap.allocate_first_fit(layout).map_or(core::ptr::null_mut(), NonNull::as_ptr)
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
-        // SAFETY: as above, and the block came from `alloc`.
-        unsafe { sle_runtime::engine::heap().deallocate(NonNull::new_unchecked(block), layout) }
-    }
-}
+use sle_runtime::heap::Heap;
 
 #[global_allocator]
-static HEAP: TranslatorHeap = TranslatorHeap;
+static HEAP: Heap = Heap;
 
 #[panic_handler]
-fn panic(_: &core::panic::PanicInfo) -> ! {
+fn panic(info: &core::panic::PanicInfo) -> ! {
+    sle_runtime::whole::fail_if_running(info);
     sle_runtime::section::give_up()
 }
 

@@ -5,16 +5,20 @@
 //! way out is the same: the program's own lock function, called as the program called it.
 #![no_std]
 
+extern crate alloc;
+
 mod allocation;
 mod attempt;
 mod barriers;
 mod checkpoint;
 mod commit;
-pub mod engine;
+mod engine;
 mod entry;
 mod errands;
+mod frames;
 mod gathers;
 mod guarded;
+pub mod heap;
 mod hooks;
 mod host_calls;
 mod injection;
@@ -24,6 +28,7 @@ mod lock_set;
 mod locks;
 mod mappings;
 mod modules;
+mod mutex;
 mod passthrough;
 mod profile;
 mod races;
@@ -38,3 +43,4 @@ mod supervisor;
 mod sys;
 mod thread;
 mod translation;
+pub mod whole;

@@ -6,6 +6,7 @@
 use crate::start::setup;
 use crate::sys;
 use core::sync::atomic::Ordering::SeqCst;
+use linux_raw_sys::general as linux;
 use sle_abi::attach::Span;
 
 fn all() -> impl Iterator<Item = &'static Span> {
@@ -21,9 +22,28 @@ pub fn note(start: usize, size: usize) -> bool {
 }
 
 /// Records a mapping as one that forked children will lack.
-pub fn note_uninherited(start: usize, size: usize) {
+fn note_uninherited(start: usize, size: usize) {
     forget(start);
     setup().mappings.uninherited.0.iter().find(|span| span.fill(start as u64, size as u64));
+}
+
+/// An executable view of new memory, near `hint` if that is free, and a writable one. No descriptor is
+/// used, and forked children get neither.
+pub fn map_twice(hint: usize, size: usize) -> Option<(usize, usize)> {
+    let shared = linux::MAP_SHARED | linux::MAP_ANONYMOUS | linux::MAP_NORESERVE;
+    let executable = sys::map(hint, size, sys::READ_EXECUTE, shared, usize::MAX)?;
+    note_uninherited(executable, size);
+    // SAFETY: the calls concern only the new mapping and its twin.
+    unsafe {
+        let twin = sys::call(linux::__NR_madvise, [executable, size, linux::MADV_DONTFORK as usize])
+            .and_then(|_| sys::call(linux::__NR_mremap, [executable, 0, size, linux::MREMAP_MAYMOVE as usize]))
+            .inspect(|&twin| note_uninherited(twin, size))
+            .and_then(|twin| sys::call(linux::__NR_mprotect, [twin, size, sys::READ_WRITE as usize]).map(|_| twin));
+        if twin.is_err() {
+            sys::unmap(executable, size);
+        }
+        Some((executable, twin.ok()?))
+    }
 }
 
 pub fn forget(start: usize) {

@@ -69,6 +69,11 @@ pub fn contains(address: usize) -> bool {
     module_at(address).is_some()
 }
 
+/// Where the program's own file is.
+pub fn program() -> Range<usize> {
+    MODULES[0].extent.get()
+}
+
 /// How many bytes of trusted code there are from `address` on.
 pub fn code_after(address: usize) -> usize {
     let code =

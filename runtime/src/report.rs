@@ -88,11 +88,18 @@ pub fn runtime_failure() {
 
 /// Reports a new fragment.
 pub fn fragment(listing: &Listing, program: &dyn Program) {
-    let (Some(board), Some(journal)) = (start::board(), start::journal()) else { return };
+    let Some(board) = start::board() else { return };
     board.fragments.fetch_add(1, Relaxed);
-    let Listing { origin, address, code, main_length, steps } = *listing;
-    lessons::record(origin.pc.0, Lesson::Trace, origin.variant);
+    lessons::record(listing.origin.pc.0, Lesson::Trace, listing.origin.variant);
     if start::options().dump && !engine::has_failed() {
+        self::listing(listing, program);
+    }
+}
+
+/// Puts a fragment's code in the journal.
+pub fn listing(listing: &Listing, program: &dyn Program) {
+    let Listing { origin, address, code, main_length, steps } = *listing;
+    if let Some(journal) = start::journal() {
         let place = modules::place_of(origin.pc.0).0;
         let head = [place, origin.pc.0, origin.variant.into(), address.0, main_length as u64, steps.len() as u64];
         let steps = steps.iter().flat_map(|&(pc, length, offset)| {

@@ -3,7 +3,7 @@
 use crate::sys;
 use core::arch::global_asm;
 use core::cell::UnsafeCell;
-use core::mem::{MaybeUninit, offset_of};
+use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicBool, Ordering};
 use linux_raw_sys::auxvec::{AT_PHDR, AT_PHNUM, AT_SYSINFO_EHDR};
 use linux_raw_sys::general as linux;
@@ -11,6 +11,7 @@ use sle_abi::board::Board;
 use sle_abi::journal::{Hint, Journal};
 use sle_abi::recording::Recording;
 use sle_abi::setup::{Elide, Options, Setup};
+use sle_abi::stream::Stream;
 use sle_stm::policy::{DIVERT, Policy, STAMP};
 
 /// A static that starts as all zeroes, which must be a valid `T`.
@@ -79,8 +80,16 @@ pub fn journal() -> Option<Journal<'static>> {
 pub fn recording() -> Option<&'static Recording> {
     let board = core::ptr::with_exposed_provenance::<u8>(SLE_SETUP.board.load(Ordering::Relaxed) as usize);
     // SAFETY: as in `journal`, and the frontend sized the board for these options.
-    (!board.is_null() && options().recording_bytes() != 0)
+    (!board.is_null() && options().elide == Elide::Profile)
         .then(|| unsafe { Recording::of(board, SLE_SETUP.start.board_size as usize) })
+}
+
+/// The way to the frontend for an analysis that streams.
+pub fn stream() -> Option<&'static Stream> {
+    let board = core::ptr::with_exposed_provenance::<u8>(SLE_SETUP.board.load(Ordering::Relaxed) as usize);
+    // SAFETY: as in `recording`.
+    (!board.is_null() && options().whole.analysis.streams())
+        .then(|| unsafe { Stream::of(board, SLE_SETUP.start.board_size as usize) })
 }
 
 /// What the frontend knows about the program beforehand.
@@ -119,10 +128,8 @@ global_asm!(
     "mov rdi, rsp",
     "call {begin}",
     "xor edx, edx",
-    "jmp qword ptr [rip + {setup} + {entry}]",
+    "jmp rax",
     begin = sym begin,
-    setup = sym SLE_SETUP,
-    entry = const offset_of!(Setup, start.entry),
 );
 
 /// The first steps in any process, new or already running.
@@ -130,13 +137,14 @@ pub fn prepare() {
     AVX512.store(detect_avx512(), Ordering::Relaxed);
     crate::engine::watch_forks();
     match options().elide {
-        Elide::Auto | Elide::Profile => {}
+        Elide::Auto | Elide::Profile | Elide::Whole => {}
         Elide::Always => policy().fix_gates(DIVERT | STAMP),
         Elide::Never => policy().fix_gates(DIVERT),
     }
 }
 
-unsafe extern "C" fn begin(stack: *const usize) {
+/// Returns where the program starts.
+unsafe extern "C" fn begin(stack: *const usize) -> u64 {
     prepare();
     SLE_SETUP.board.store(open_board().unwrap_or(0) as u64, Ordering::Relaxed);
     // SAFETY: the kernel laid out the stack: a count, the arguments, the environment, and the
@@ -150,6 +158,8 @@ unsafe extern "C" fn begin(stack: *const usize) {
         pairs.take_while(|&(key, _)| key != 0).find(|&(key, _)| key == wanted as usize).map_or(0, |(_, value)| value)
     };
     crate::modules::add_first(auxiliary(AT_PHDR), auxiliary(AT_PHNUM), auxiliary(AT_SYSINFO_EHDR));
+    let entry = SLE_SETUP.start.entry;
+    if options().elide == Elide::Whole { crate::whole::launch(entry).unwrap_or(entry) } else { entry }
 }
 
 /// The process has one thread yet, so nobody can notice the descriptor.

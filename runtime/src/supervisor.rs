@@ -13,12 +13,17 @@ use sle_abi::setup::GATE_BYTES;
 const PICK_UP_WAITS: u32 = 100;
 const WAIT_MILLISECONDS: i64 = 20;
 
+/// Whether process ids mean to this process what they mean to the frontend.
+pub fn shares_ids() -> bool {
+    let namespace = sys::status(0, c"/proc/self/ns/pid".as_ptr().expose_provenance()).map(|status| status.st_ino);
+    start::board().is_some_and(|board| namespace == Some(board.pid_namespace.load(Relaxed)))
+}
+
 /// The board, if there is a supervisor that knows this process by its id.
 fn reachable() -> Option<(&'static Board, u32)> {
     let board = start::board()?;
     let supervisor = board.supervisor.load(Acquire);
-    let namespace = sys::status(0, c"/proc/self/ns/pid".as_ptr().expose_provenance())?.st_ino;
-    (supervisor != 0 && namespace == board.pid_namespace.load(Relaxed)).then_some((board, supervisor))
+    (supervisor != 0 && shares_ids()).then_some((board, supervisor))
 }
 
 /// A frontend that attached has its permission already, and does not follow `execve`.

@@ -38,7 +38,7 @@ pub fn get(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
 fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
     let tool: &dyn Tool = match start::options().elide {
         Elide::Auto | Elide::Always => &Barriers,
-        Elide::Never => &InPlace,
+        Elide::Never | Elide::Whole => &InPlace,
         Elide::Profile => &crate::profile::Tracer,
     };
     for round in (0..PATIENCE).take_while(|_| !crate::engine::has_failed()) {

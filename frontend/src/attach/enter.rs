@@ -9,7 +9,7 @@ use super::pause::{Paused, Thread};
 use super::resident::{Resident, has_bytes};
 use super::stacks::Stack;
 use super::survey::{self, Library, Survey};
-use super::{NotNow, interrupted, leave, target};
+use super::{NotNow, interrupted, leave, target, whole};
 use crate::board::SharedBoard;
 use crate::supervisor::tracee::{Address, Memory};
 use crate::supervisor::{self, install};
@@ -110,6 +110,10 @@ impl Entry<'_> {
             let written = install::write_gates(&paused.memory, &runtime, module, functions, Address(gates))?;
             hooks.extend(written.0);
             moved.extend(written.1);
+        }
+        if runtime.whole {
+            whole::take_over(paused, resident, stub)?;
+            return resident.set_tenure(&paused.memory, self.tenure);
         }
         let creation = self.code_of(&[Service::CreateThread]).pop().unwrap_or_default();
         let first_stack = target::first_stack(paused.threads[0].id)?;
@@ -214,6 +218,10 @@ fn make_board(paused: &mut Paused, resident: Resident, stub: Stub, options: &Opt
 /// Takes over an inert runtime, with a new board. Its gates and translations depend on its options.
 pub fn revive(paused: &mut Paused, resident: Resident, options: &Options, tenure: Tenure) -> Result<SharedBoard> {
     let was = resident.tenure(&paused.memory)?;
+    ensure!(
+        !resident.runs_whole_program(&paused.memory)?,
+        NotNow("a thread has yet to leave the code cache of an earlier attach".into())
+    );
     ensure!(
         was.stage == stage::WHOLE && was.options == tenure.options,
         "a thread has yet to return from the runtime of an earlier attach; use the same options as then, or try again later"

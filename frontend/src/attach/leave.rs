@@ -8,7 +8,7 @@ use super::loan::Stub;
 use super::pause::{Paused, Thread};
 use super::resident::{Resident, acquires, has_bytes};
 use super::stacks::Stack;
-use super::{NotNow, target};
+use super::{NotNow, target, whole};
 use crate::supervisor::tracee::{Address, Memory};
 use anyhow::{Result, bail};
 use sle_abi::attach::{Errand, FRAME_MARK, Tenure, stage};
@@ -53,6 +53,7 @@ impl Ours {
 pub fn remove(paused: &mut Paused, resident: Resident) -> Result<()> {
     let hooks = resident.hooks(&paused.memory)?;
     unpatch(&paused.memory, hooks.iter().filter(|hook| acquires(hook) || matches!(hook.role(), Role::Allocate(_))))?;
+    whole::release(paused, resident)?;
     let first_stack = target::first_stack(paused.threads[0].id)?;
     // A nudged thread may map more, so the list is read again each time.
     let busy = paused.settle(|memory| {
@@ -100,10 +101,10 @@ fn unwatch(paused: &Paused, hooks: &[Hook], first_stack: u64) -> Result<()> {
 
 /// Ends every way in which the process could reach our memory.
 fn disentangle(paused: &mut Paused, resident: Resident, stub: Stub, first_stack: u64) -> Result<()> {
-    let ours = Ours::read(resident, &paused.memory)?;
+    let (ours, is_whole) = (Ours::read(resident, &paused.memory)?, resident.runs_whole_program(&paused.memory)?);
     for index in 0..paused.threads.len() {
         let thread = paused.threads[index];
-        if thread.registers.gs_base == 0 || thread.registers.rip == 0 {
+        if (thread.registers.gs_base == 0 && !is_whole) || thread.registers.rip == 0 {
             continue;
         }
         let borrowed = resident.run(paused, stub, Some(index), Errand::LeaveThread, [0; 3])?;

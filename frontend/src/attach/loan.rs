@@ -64,9 +64,8 @@ fn code(home: &Registers, mask: u64) -> Result<Vec<u8>> {
     Ok(code)
 }
 
-/// Where the thread must go on if it was stopped in a restartable sequence. The kernel would send it
-/// there, but forgets the sequence once the thread has run elsewhere.
-fn sequence_abort(memory: &Memory, thread: &Thread) -> Option<u64> {
+/// The area that the thread has registered for restartable sequences.
+pub fn sequence_area(thread: &Thread) -> Option<Address> {
     const GET_RSEQ_CONFIGURATION: libc::c_uint = 0x420f;
     let mut configuration = [0u64; 3];
     request(
@@ -76,7 +75,13 @@ fn sequence_abort(memory: &Memory, thread: &Thread) -> Option<u64> {
         (&raw mut configuration).expose_provenance(),
     )
     .ok()?;
-    let [_cpu, sequence] = memory.read_value::<[u64; 2]>(Address(configuration[0])).ok()?;
+    Some(Address(configuration[0]))
+}
+
+/// Where the thread must go on if it was stopped in a restartable sequence. The kernel would send it
+/// there, but forgets the sequence once the thread has run elsewhere.
+pub fn sequence_abort(memory: &Memory, thread: &Thread) -> Option<u64> {
+    let [_cpu, sequence] = memory.read_value::<[u64; 2]>(sequence_area(thread)?).ok()?;
     let [_version, start, length, abort] = memory.read_value::<[u64; 4]>(Address(sequence)).ok()?;
     (thread.registers.rip.wrapping_sub(start) < length).then_some(abort)
 }

@@ -17,6 +17,7 @@ mod stacks;
 mod survey;
 mod target;
 mod view;
+mod whole;
 
 use crate::board::SharedBoard;
 use crate::cache::Store;

@@ -8,10 +8,10 @@ use crate::supervisor::tracee::{Address, Memory};
 use anyhow::{Result, ensure};
 use nix::unistd::Pid;
 use procfs::process::{MMPermissions, MemoryMap};
-use sle_abi::attach::{Errand, MOST_MAPPINGS, Span, Tenure};
+use sle_abi::attach::{Errand, MOST_MAPPINGS, Span, Tenure, UNINHERITED};
 use sle_abi::catalogue::{FUNCTIONS, Role};
 use sle_abi::journal::Hint;
-use sle_abi::setup::{Hook, MOST_HOOKS, Setup};
+use sle_abi::setup::{Elide, Hook, MOST_HOOKS, Setup};
 use std::mem::offset_of;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -88,6 +88,11 @@ impl Resident {
         Ok(hooks)
     }
 
+    /// Whether it was put in to keep the whole program in the cache.
+    pub fn runs_whole_program(self, memory: &Memory) -> Result<bool> {
+        Ok(memory.read(self.field(offset_of!(Setup, start.options.elide)), 1)? == [Elide::Whole as u8])
+    }
+
     /// Whether no lock call is patched.
     pub fn is_inert(self, memory: &Memory) -> Result<bool> {
         Ok(!self.hooks(memory)?.iter().any(|hook| acquires(hook) && has_bytes(memory, hook, hook.patch.jump())))
@@ -104,7 +109,8 @@ impl Resident {
         let used = memory.read_value::<u64>(self.field(offset_of!(Setup, mappings.used)))? as usize;
         let spans: Vec<Span> =
             memory.read_values(self.field(offset_of!(Setup, mappings.spans)), used.min(MOST_MAPPINGS))?;
-        let uninherited: [Span; 2] = memory.read_value(self.field(offset_of!(Setup, mappings.uninherited)))?;
+        let uninherited: [Span; UNINHERITED] =
+            memory.read_value(self.field(offset_of!(Setup, mappings.uninherited)))?;
         Ok(spans.iter().chain(&uninherited).filter_map(Span::get).chain([self.extent(memory)?]).collect())
     }
 

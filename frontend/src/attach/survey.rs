@@ -3,7 +3,7 @@
 
 use super::elf::Loaded;
 use super::{NotNow, target};
-use crate::supervisor::install::{self, Hookable, Module, NO_LOCKS};
+use crate::supervisor::install::{self, Hookable, Module};
 use crate::supervisor::symbols;
 use crate::supervisor::tracee::{Address, Memory};
 use anyhow::{Context, Result, ensure};
@@ -96,9 +96,7 @@ impl Survey {
         };
         let interpreter =
             program.contents.has_interpreter.then(|| in_memory(Address(auxiliary(libc::AT_BASE)))).transpose()?;
-        let loader = interpreter.as_ref().unwrap_or(&program);
-        let loader_state = loader.contents.loader_state.map(|state| loader.address(state));
-        ensure!(loader_state.is_some() || (interpreter.is_none() && program.has_locks()), NO_LOCKS);
+        let loader_state = install::loader_state(options, &program, interpreter.as_ref())?;
 
         let mut survey = Self {
             hooked: Vec::new(),
@@ -115,7 +113,9 @@ impl Survey {
             let unloaded = |why| NotNow(format!("cannot read {}: {why:#}", library.name.escape_ascii()));
             modules.push(in_memory(library.start).map_err(unloaded)?);
         }
-        for module in modules.into_iter().filter(|module| !module.contents.functions.is_empty()) {
+        for module in
+            modules.into_iter().filter(|module| options.wants_functions() && !module.contents.functions.is_empty())
+        {
             let functions = install::hookable(memory, &install::runtime_at(Address(0), options), &module)?;
             ensure_pristine(memory, &module, &functions)?;
             survey.hooked.push((module, functions));

@@ -1,8 +1,10 @@
 //! The command line. A first word that names no subcommand starts a launch, and so does `--`.
 
 mod profile;
+mod translate;
 
 pub use profile::{Profile, Report, Reports};
+pub use translate::Translate;
 
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -71,6 +73,9 @@ pub enum Command {
     Profile(Profile),
     /// Show or convert a profile that was saved with --json
     Report(Report),
+    /// Run every instruction of a program from the code cache, and count or trace it
+    #[command(after_help = translate::NOTES)]
+    Translate(Translate),
 }
 
 #[derive(Args)]
@@ -99,6 +104,22 @@ pub struct Launch {
 
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
+}
+
+// What a command that only watches is to watch.
+#[derive(Args)]
+pub struct Target {
+    /// Watch a process that is already running, and then leave it as it was
+    #[arg(long, value_parser = clap::value_parser!(i32).range(1..), conflicts_with = "command")]
+    pub pid: Option<i32>,
+
+    /// With --pid: stop after this long, instead of at Ctrl-C or when the process exits
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "command")]
+    pub duration: Option<Duration>,
+
+    /// The program and its arguments
+    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM")]
     pub command: Vec<OsString>,
 }
 
@@ -156,7 +177,7 @@ impl Elision {
             count: self.stats || self.stats_json.is_some(),
             dump: self.dump.is_some(),
             learn: self.cache.is_some(),
-            phases: [0; 4],
+            ..Options::default()
         }
     }
 

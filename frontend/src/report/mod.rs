@@ -1,6 +1,6 @@
 //! What is said once the program has ended, from what it left on the board.
 
-mod dump;
+pub mod dump;
 mod stats;
 
 use crate::board::SharedBoard;
@@ -31,13 +31,22 @@ impl Output {
         ))
     }
 
-    pub fn fill(self, write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
+    /// Drops the old contents, for new ones that come bit by bit.
+    pub fn begin(self) -> (PathBuf, BufWriter<File>) {
         // A pipe or a terminal has nothing to cut, and a standard stream has the program's output.
         if !self.0.starts_with("/dev") {
             let _ = self.1.set_len(0);
         }
-        let mut out = BufWriter::new(self.1);
-        write(&mut out).and_then(|()| out.flush()).with_context(|| format!("cannot write {}", self.0.display()))
+        (self.0, BufWriter::new(self.1))
+    }
+
+    pub fn fill(self, write: impl FnOnce(&mut dyn Write) -> std::io::Result<()>) -> Result<()> {
+        let (path, mut out) = self.begin();
+        write(&mut out).and_then(|()| out.flush()).with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    pub fn fill_with_json(self, value: &impl serde::Serialize) -> Result<()> {
+        self.fill(|out| serde_json::to_writer_pretty(&mut *out, value).map_err(Into::into).and_then(|()| writeln!(out)))
     }
 }
 
@@ -87,9 +96,7 @@ impl Outputs {
                 let _ = std::io::stderr().write_all(stats.to_string().as_bytes());
             }
             if let Some(output) = self.stats_json {
-                output.fill(|out| {
-                    serde_json::to_writer_pretty(&mut *out, &stats).map_err(Into::into).and_then(|()| writeln!(out))
-                })?;
+                output.fill_with_json(&stats)?;
             }
         }
         self.dump.map_or(Ok(()), |output| output.fill(|out| dump::write(out, board, &names)))

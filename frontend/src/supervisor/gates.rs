@@ -33,6 +33,8 @@ pub struct Runtime {
     pub count: bool,
     /// Whether the runtime hears of every release, condition wait and allocation.
     pub profile: bool,
+    /// Whether the whole program runs from the cache, where its functions are met without patches.
+    pub whole: bool,
 }
 
 /// One function's gate.
@@ -57,6 +59,7 @@ impl Runtime {
     /// Whether a function with this role has to be patched.
     pub fn patches(&self, role: Role) -> bool {
         match role {
+            _ if self.whole => false,
             Role::Acquire { .. } | Role::Serve(_) => true,
             Role::Release(_) if self.profile => true,
             Role::Release(family) | Role::Wait(family) => family.is_stamped() || self.count,

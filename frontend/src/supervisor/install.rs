@@ -24,7 +24,7 @@ const READ_EXECUTE: u64 = (libc::PROT_READ | libc::PROT_EXEC) as u64;
 const ANONYMOUS: u64 = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as u64;
 /// Read beyond a function, for the padding that a patch may need.
 const PADDING: usize = 32;
-pub const NO_LOCKS: &str =
+const NO_LOCKS: &str =
     "no lock functions were recognised in it; elision needs a program built on glibc, with its symbols if it is static";
 
 /// An ELF file as one process has it mapped.
@@ -71,13 +71,21 @@ pub fn runtime_at(base: Address, options: &Options) -> Runtime {
         express: base + image.express,
         count: options.count,
         profile: options.elide == Elide::Profile,
+        whole: options.elide == Elide::Whole,
     }
 }
 
-/// Prepares a program that is stopped at its first instruction.
-pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
-    ensure!(stopped.is_64_bit(), "it is a 32-bit program, and only x86-64 ones can be translated");
-    let (process, memory) = (stopped.process(), Memory::open(stopped.process())?);
+/// What symbols say about a new program.
+#[derive(Default)]
+struct Known {
+    modules: Vec<Module>,
+    loader_state: Option<Address>,
+    marked_ranges: Option<Address>,
+    hints: Vec<Hint>,
+}
+
+fn examine(plan: &Plan, stopped: &Stopped) -> Result<Known> {
+    let process = stopped.process();
     let maps = Process::new(process.as_raw())?.maps()?.0;
     let first_mapping_of = |address: u64| {
         let within = maps.iter().find(|map| (map.address.0..map.address.1).contains(&address));
@@ -93,11 +101,35 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
         .has_interpreter
         .then(|| Module::open(process, first_mapping_of(stopped.registers.rip)?))
         .transpose()?;
-    let loader = interpreter.as_ref().unwrap_or(&program);
-    let loader_state = loader.contents.loader_state.map(|state| loader.address(state));
-    ensure!(loader_state.is_some() || (interpreter.is_none() && program.has_locks()), NO_LOCKS);
+    Ok(Known {
+        loader_state: loader_state(&plan.options, &program, interpreter.as_ref())?,
+        marked_ranges: program.contents.marked_ranges.map(|table| program.address(table)),
+        hints: hints(&plan.options, plan.store, &file, program.contents.identity),
+        modules: [program]
+            .into_iter()
+            .chain(interpreter)
+            .filter(|module| !module.contents.functions.is_empty())
+            .collect(),
+    })
+}
 
-    let hints = hints(&plan.options, plan.store, &file, program.contents.identity);
+/// The loader's `_r_debug`, if it is to be followed. Fails if there will be no locks to work on.
+pub fn loader_state(options: &Options, program: &Module, interpreter: Option<&Module>) -> Result<Option<Address>> {
+    let loader = interpreter.unwrap_or(program);
+    let state = loader.contents.loader_state.map(|state| loader.address(state));
+    ensure!(
+        options.elide == Elide::Whole || state.is_some() || (interpreter.is_none() && program.has_locks()),
+        NO_LOCKS
+    );
+    Ok(state.filter(|_| options.wants_functions()))
+}
+
+/// Prepares a program that is stopped at its first instruction.
+pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
+    ensure!(stopped.is_64_bit(), "it is a 32-bit program, and only x86-64 ones can be translated");
+    let (process, memory) = (stopped.process(), Memory::open(stopped.process())?);
+    let known = if plan.options.wants_functions() { examine(plan, stopped)? } else { Known::default() };
+    let hints = known.hints;
     let base = place_image(
         |number, arguments| stopped.system_call(&memory, number, arguments),
         &memory,
@@ -108,8 +140,8 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
     let mut start = Start {
         options: plan.options,
         entry: stopped.registers.rip,
-        loader_state: loader_state.unwrap_or_default().0,
-        marked_ranges: program.contents.marked_ranges.map_or(0, |table| program.address(table).0),
+        loader_state: known.loader_state.unwrap_or_default().0,
+        marked_ranges: known.marked_ranges.unwrap_or_default().0,
         hints: (base + image.size).0,
         hint_count: hints.len() as u64,
         board_size: plan.board.size() as u64,
@@ -120,11 +152,7 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
     memory.write_values(runtime.setup + offset_of!(Setup, start), &[start])?;
 
     let mut modules = Vec::new();
-    for module in [Some(&program), interpreter.as_ref()]
-        .into_iter()
-        .flatten()
-        .filter(|module| !module.contents.functions.is_empty())
-    {
+    for module in &known.modules {
         modules.push((module, map_gates(stopped, &memory, module.start)?));
     }
     stopped.registers.rip = (base + image.start).0;

@@ -21,7 +21,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::{ForkResult, Pid, fork, getpid, setsid};
 use sle_abi::board::{Request, request_state as state};
-use sle_abi::setup::Options;
+use sle_abi::setup::{Elide, Options};
 use std::io::{PipeReader, PipeWriter, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
@@ -33,6 +33,13 @@ pub struct Plan<'a> {
     pub options: Options,
     pub board: &'a SharedBoard,
     pub store: Option<&'a Store>,
+}
+
+impl Plan<'_> {
+    /// What is said of a program that has to do without us.
+    pub fn fallback(&self) -> &'static str {
+        if self.options.elide == Elide::Whole { "runs natively, unwatched" } else { "runs with its real locks" }
+    }
 }
 
 /// Starts a supervisor that is tracing this process, ready for its `execve`.
@@ -199,7 +206,7 @@ fn follow(plan: &Plan, seized: Seized, first: bool) {
         if let Err(why) = &outcome
             && first
         {
-            crate::say(format_args!("{} runs with its real locks: {why:#}", stopped.program().display()));
+            crate::say(format_args!("{} {}: {why:#}", stopped.program().display(), plan.fallback()));
         }
         outcome
     });
