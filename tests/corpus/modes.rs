@@ -23,9 +23,11 @@ enum Launch {
     Plain(&'static [&'static str]),
     /// With statistics, which must meet the program's expectations.
     Counted(&'static [&'static str]),
+    /// Wholly from the cache, as its statistics must show.
+    Whole(&'static [&'static str]),
 }
 
-const MODES: [Mode; 7] = [
+const MODES: &[Mode] = &[
     Mode::new("native", Launch::Native),
     Mode::new("auto", Launch::Plain(&["--elide=auto"])),
     Mode::new("always", Launch::Counted(&["--elide=always"])),
@@ -34,6 +36,9 @@ const MODES: [Mode; 7] = [
     Mode::new("inject", Launch::Plain(&["--elide=always", "--inject-aborts=30"])),
     // Most executions of a section are traced, and some are timed.
     Mode::new("profile", Launch::Plain(&["profile", "--quiet", "--phases=2,0,8,0"])),
+    Mode::new("translate", Launch::Whole(&["translate"])),
+    // A tool's code in every block, and a cache that most programs fill.
+    Mode::new("flushed", Launch::Whole(&["translate", "--count", "--cache-size=256K"])),
 ];
 
 impl Mode {
@@ -46,7 +51,7 @@ impl Mode {
         let Ok(names) = env::var("SLE_TEST_MODES") else {
             return MODES.to_vec();
         };
-        let find = |name| MODES.into_iter().find(|mode| mode.name == name);
+        let find = |name| MODES.iter().copied().find(|mode| mode.name == name);
         names.split(',').map(|name| find(name).unwrap_or_else(|| panic!("no mode is called {name:?}"))).collect()
     }
 
@@ -57,6 +62,13 @@ impl Mode {
                 verdict(&outcome, outcome.stderr.is_empty())
             }
             Launch::Plain(options) => check_launched(sle_run(options), command_line, directives),
+            Launch::Whole(options) => {
+                let file = StatsFile::new();
+                let outcome = run(file.sle_run(options).args(command_line));
+                verdict(&outcome, outcome.stderr.lines().all(|line| line.ends_with(" instructions")))?;
+                let stats = file.try_read()?;
+                (stats.blocks_translated > 0).then_some(()).ok_or(format!("{command_line:?} ran natively"))
+            }
             Launch::Counted(options) => {
                 let file = StatsFile::new();
                 check_launched(file.sle_run(options), command_line, directives)?;
