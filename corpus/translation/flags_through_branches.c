@@ -2,7 +2,8 @@
 // and indirect branches, as hand-written code and language runtimes expect.
 #include "check.h"
 
-enum { STATUS = 0x8d5, ROUNDS = 1000 };
+// The status flags, the direction flag, and the alignment check that virtual machines try out.
+enum { FLAGS = 0x8d5 | 1 << 10 | 1 << 18, ROUNDS = 1000 };
 
 // Sets the flags to the argument, and returns them after a tour. The result is negative if a register
 // or the stack has changed.
@@ -20,7 +21,7 @@ __asm__(".text\n"
         "    loop 5f\n"
         "    ud2\n"
         "5:  jrcxz 9f\n"
-        "    pushfq; pop %rax\n"
+        "    pushfq; pop %rax; push $0; popfq\n"
         "    lea 1b(%rip), %rdi; cmp %rdi, %rsi; jne 9f\n"
         "    lea 4b(%rip), %rdi; cmp %rdi, %rdx; jne 9f\n"
         "    cmp $10, %rcx; jne 9f; cmp $12, %r10; jne 9f; cmp $13, %r11; jne 9f\n"
@@ -33,8 +34,8 @@ long tour(long flags);
 
 int main(void) {
     for (long round = 0; round < ROUNDS; round++) {
-        long flags = scramble(round) & STATUS, result = tour(flags);
-        CHECK(result >= 0 && (result & STATUS) == flags);
+        long flags = (round ? scramble(round) : -1) & FLAGS, result = tour(flags);
+        CHECK(result >= 0 && (result & FLAGS) == flags);
     }
     return pass();
 }

@@ -152,6 +152,14 @@ impl Assembler {
         self.streams[self.current].extend_from_slice(bytes);
     }
 
+    /// Appends an aligned word of data to out-of-line code, and binds `label` to it.
+    pub(crate) fn literal(&mut self, label: Label, word: u64) {
+        let stream = &mut self.streams[self.current];
+        stream.resize(stream.len().next_multiple_of(size_of::<u64>()), BREAKPOINT);
+        self.bind(label);
+        self.bytes(&word.to_le_bytes());
+    }
+
     /// Removes a part of the main path in which nothing is bound and nothing refers to a label.
     pub(crate) fn cut(&mut self, part: core::ops::Range<usize>) {
         let positions = self.labels.iter_mut().flatten().chain(self.references.iter_mut().map(|(end, _)| end));

@@ -168,8 +168,7 @@ impl Emitter<'_> {
             let literal = e.label();
             e.push_from(literal);
             go(e);
-            e.bind(literal);
-            e.bytes(&back.0.to_le_bytes());
+            e.literal(literal, back.0);
         });
         self.call(callee_side);
         self.load(RCX, target(), 8);

@@ -43,8 +43,10 @@ pub(super) fn compare(e: &mut Emitter, stretch: &Stretch, first: usize) {
     });
     e.keep_flags();
     e.constant(ADDRESS, start.0);
-    let size = 1 << bytes.len().min(8).ilog2();
-    for offset in (0..bytes.len()).step_by(size).map(|offset| offset.min(bytes.len() - size)) {
+    let mut offset = 0;
+    while offset < bytes.len() {
+        // The application may have alignment checks on.
+        let size = 1 << (bytes.len() - offset).min(8).ilog2().min((start.0 + offset as u64).trailing_zeros());
         let expected = bytes[offset..offset + size].iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
         let actual = at(ADDRESS, offset as i64);
         match size {
@@ -57,6 +59,7 @@ pub(super) fn compare(e: &mut Emitter, stretch: &Stretch, first: usize) {
             }
         }
         e.jump_if(ConditionCode::ne, stale);
+        offset += size;
     }
     e.restore_flags();
 }

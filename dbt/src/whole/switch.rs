@@ -10,7 +10,8 @@ use core::arch::global_asm;
 use core::mem::offset_of;
 use iced_x86::Register;
 
-const DIRECTION: u32 = 1 << 10;
+/// The direction and alignment-check flags, which the host needs clear.
+const UNUSUAL_FLAGS: u32 = 1 << 10 | 1 << 18;
 
 global_asm!(
     ".macro whole_registers op",
@@ -48,8 +49,11 @@ global_asm!(
     "mov qword ptr gs:[{address}], r11",
     "whole_registers whole_save",
     "mov rsp, qword ptr gs:[{host_stack}]",
-    "pushfq; pop rax; cld",
+    "pushfq; pop rax",
     "mov qword ptr gs:[{rflags}], rax",
+    "test eax, {unusual}; jz 2f",
+    "and eax, ~{unusual}; push rax; popfq",
+    "2:",
     ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
     "movaps xmmword ptr gs:[{vectors} + 16 * \\n], xmm\\n",
     ".endr",
@@ -60,10 +64,10 @@ global_asm!(
     ".irp n, 0,1,2,3,4,5,6,7,8,9,10,11,12,13,14,15",
     "movaps xmm\\n, xmmword ptr gs:[{vectors} + 16 * \\n]",
     ".endr",
-    // This is several times quicker than `popfq`. The shift leaves the overflow flag as the sign.
+    // `popfq` is slow, so the status flags are set by hand. The shift makes the overflow flag the sign.
     "mov eax, dword ptr gs:[{rflags}]",
-    "test eax, {direction}; jz 2f",
-    "std",
+    "test eax, {unusual}; jz 2f",
+    "push rax; popfq",
     "2: mov ecx, eax; shl ecx, 20; and ecx, 0x80000000; add ecx, ecx",
     "mov ah, al; sahf",
     "whole_registers whole_load",
@@ -94,7 +98,7 @@ global_asm!(
     own_address = const offset_of!(Context, own_address),
     host = const offset_of!(Context, host),
     missed = const Exit::Missed.encode(),
-    direction = const DIRECTION,
+    unusual = const UNUSUAL_FLAGS,
 );
 
 unsafe extern "C" {

@@ -6,7 +6,7 @@ use crate::frames::{Frame, Info, bit};
 use crate::sys;
 use crate::whole::threads::Thread;
 use crate::whole::{analysis, calls, code, count};
-use core::arch::asm;
+use core::arch::{asm, naked_asm};
 use core::mem::offset_of;
 use core::sync::atomic::Ordering;
 use iced_x86::Register;
@@ -24,7 +24,13 @@ fn is_step(info: &Info) -> bool {
     info.signal == linux::SIGTRAP && info.code == linux::TRAP_TRACE as i32
 }
 
-pub unsafe extern "C" fn on_signal(_: i32, info: *mut Info) {
+/// The kernel leaves the application's alignment checks on.
+#[unsafe(naked)]
+pub unsafe extern "C" fn on_signal() {
+    naked_asm!("pushfq", "btr qword ptr [rsp], 18", "popfq", "jmp {}", sym handle)
+}
+
+unsafe extern "C" fn handle(_: i32, info: *mut Info) {
     // SAFETY: the kernel made the frame. The state is this thread's own, and what was interrupted does
     // not use the parts that change here.
     unsafe {
