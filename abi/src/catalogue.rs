@@ -161,6 +161,8 @@ pub enum Role {
     Allocate(Allocation),
     /// See [`Service`].
     Serve(Service),
+    /// Looked for only in a whole program.
+    Order(crate::ordering::Order),
 }
 
 impl Role {
@@ -168,7 +170,7 @@ impl Role {
     pub const fn family(self) -> Option<Family> {
         match self {
             Self::Acquire { family, .. } | Self::Release(family) | Self::Wait(family) => Some(family),
-            Self::Allocate(_) | Self::Serve(_) => None,
+            Self::Allocate(_) | Self::Serve(_) | Self::Order(_) => None,
         }
     }
 }
@@ -191,6 +193,7 @@ pub enum Library {
 }
 
 /// One function of one library.
+#[derive(Clone, Copy)]
 pub struct Function {
     /// Where it is looked for.
     pub library: Library,
@@ -227,8 +230,16 @@ const fn share(patience: Patience) -> Role {
 }
 
 /// Every function that is patched or intercepted.
+pub const FUNCTIONS: &[Function] = &{
+    let mut all = [COMMON[0]; COMMON.len() + crate::ordering::FUNCTIONS.len()];
+    let (common, ordering) = all.split_at_mut(COMMON.len());
+    common.copy_from_slice(COMMON);
+    ordering.copy_from_slice(crate::ordering::FUNCTIONS);
+    all
+};
+
 #[rustfmt::skip]
-pub const FUNCTIONS: &[Function] = {
+const COMMON: &[Function] = {
     use {Allocation::*, Family::*, Library::{Allocator, GLib, Glibc, Gomp, Kmp}, Patience::*, Role::*, Service::*};
     &[
         function(Glibc, &["pthread_mutex_lock", "__pthread_mutex_lock"], take(Mutex, Endless)),

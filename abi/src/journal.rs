@@ -46,6 +46,8 @@ pub enum Kind {
     Mapped,
     /// The instructions that one thread has run so far, amid padding that keeps its cache line its own.
     Instructions,
+    /// See [`crate::races`].
+    DataRace,
 }
 
 /// Something learnt about a place that would help the next run.

@@ -181,7 +181,7 @@ pub const fn relatives(role: Role) -> Option<[Role; 3]> {
             Role::Allocate(Allocation::Malloc),
             Role::Allocate(Allocation::UsableSize),
         ]),
-        Role::Wait(_) | Role::Serve(_) => None,
+        Role::Wait(_) | Role::Serve(_) | Role::Order(_) => None,
     }
 }
 

@@ -13,6 +13,8 @@ pub enum Analysis {
     Counter,
     /// Sends every memory access to the frontend.
     Tracer,
+    /// Looks for data races.
+    Races,
 }
 
 impl Analysis {
@@ -23,7 +25,7 @@ impl Analysis {
 
     /// Whether the frontend finds the catalogue's functions for it.
     pub const fn hears_functions(self) -> bool {
-        false
+        matches!(self, Self::Races)
     }
 }
 
@@ -35,6 +37,8 @@ pub struct Options {
     pub analysis: Analysis,
     /// The size of the code cache, or zero for the default.
     pub cache_kibibytes: u32,
+    /// For [`Analysis::Races`].
+    pub races: crate::races::Options,
 }
 
 /// Totals over every process of the run.

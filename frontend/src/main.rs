@@ -12,6 +12,7 @@ mod launch;
 mod monitor;
 mod names;
 mod profile;
+mod races;
 mod report;
 mod supervisor;
 mod translate;
@@ -68,6 +69,7 @@ extern "C" fn run() -> c_int {
         cli::Command::Attach(arguments) => attach::command::run(arguments),
         cli::Command::Profile(arguments) => profile::run(arguments),
         cli::Command::Translate(arguments) => translate::run(arguments),
+        cli::Command::Races(arguments) => races::run(arguments),
         cli::Command::Report(arguments) => profile::report(arguments),
     });
     outcome.unwrap_or_else(|error| {

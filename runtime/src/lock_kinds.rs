@@ -94,7 +94,7 @@ static KINDS: [Kind; FUNCTIONS.len().next_power_of_two()] = {
                 kinds[index] = Kind::new(Verb::Acquire, family, shared, patience);
             }
             Role::Release(family) => kinds[index] = Kind::new(Verb::Release, family, false, Patience::Try),
-            Role::Wait(_) | Role::Allocate(_) | Role::Serve(_) => {}
+            Role::Wait(_) | Role::Allocate(_) | Role::Serve(_) | Role::Order(_) => {}
         }
         index += 1;
     }

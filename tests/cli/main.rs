@@ -3,6 +3,7 @@
 mod attach;
 mod cache;
 mod counts;
+mod data_races;
 mod debian;
 mod errors;
 mod full_code_cache;

@@ -68,8 +68,10 @@ pub struct Arguments {
     pub list: bool,
 }
 
-#[derive(Clone, Copy, Subcommand)]
+#[derive(Subcommand)]
 pub enum Verb {
     /// Show one program natively and under sle-run
     Demo,
+    /// Time a whole-program mode, and any other tools, against native runs
+    Slowdown(crate::slowdown::Arguments),
 }

@@ -14,6 +14,7 @@ mod json;
 mod memcached;
 mod process;
 mod rounds;
+mod slowdown;
 mod summary;
 mod table;
 mod workload;
@@ -33,8 +34,13 @@ use crate::rounds::Row;
 
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
-    match arguments.verb {
+    match &arguments.verb {
         Some(Verb::Demo) => demo::show(&runner(&arguments)?, arguments.threads),
+        Some(Verb::Slowdown(slowdown)) => {
+            let table = slowdown::markdown(&runner(&arguments)?, slowdown, arguments.threads)?;
+            print!("{}. Times are medians ± half the range, and ratios are over native.\n\n{table}", machine());
+            Ok(())
+        }
         None => benchmark(&arguments),
     }
 }

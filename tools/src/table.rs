@@ -56,8 +56,13 @@ fn table(titles: &[&str], rows: &[Row], cells: impl Fn(&Row) -> Vec<String>) -> 
     if lines.len() == 1 {
         return String::new();
     }
+    aligned(lines)
+}
+
+/// A table whose first line is its titles.
+pub fn aligned(mut lines: Vec<Vec<String>>) -> String {
     let width = |at: usize| lines.iter().map(|line| line[at].chars().count()).max().unwrap_or(0);
-    let widths: Vec<usize> = (0..=titles.len()).map(width).collect();
+    let widths: Vec<usize> = (0..lines[0].len()).map(width).collect();
     let rule = |(at, width): (usize, &usize)| "-".repeat(width - 1) + if at == 0 { "-" } else { ":" };
     lines.insert(1, widths.iter().enumerate().map(rule).collect());
     let padded = |(at, cell): (usize, &String)| match widths[at] {

@@ -1,9 +1,11 @@
 //! The command line. A first word that names no subcommand starts a launch, and so does `--`.
 
 mod profile;
+mod races;
 mod translate;
 
 pub use profile::{Profile, Report, Reports};
+pub use races::Races;
 pub use translate::Translate;
 
 use clap::error::ErrorKind;
@@ -76,6 +78,7 @@ pub enum Command {
     /// Run every instruction of a program from the code cache, and count or trace it
     #[command(after_help = translate::NOTES)]
     Translate(Translate),
+    Races(Races),
 }
 
 #[derive(Args)]

@@ -55,7 +55,8 @@ impl Translate {
             (_, Some(_)) => Analysis::Tracer,
             _ => Analysis::None,
         };
-        let whole = whole::Options { analysis, cache_kibibytes: self.cache_size.unwrap_or(0) };
+        let whole =
+            whole::Options { analysis, cache_kibibytes: self.cache_size.unwrap_or(0), ..whole::Options::default() };
         Options { elide: Elide::Whole, whole, dump: self.dump.is_some(), ..Options::default() }
     }
 

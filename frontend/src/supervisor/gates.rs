@@ -62,6 +62,7 @@ impl Runtime {
             _ if self.whole => false,
             Role::Acquire { .. } | Role::Serve(_) => true,
             Role::Release(_) if self.profile => true,
+            Role::Order(_) => false,
             Role::Release(family) | Role::Wait(family) => family.is_stamped() || self.count,
             Role::Allocate(kind) => self.profile && !matches!(kind, Allocation::Free | Allocation::UsableSize),
         }

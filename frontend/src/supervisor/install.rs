@@ -219,7 +219,9 @@ pub type Hookable = (Found, Option<Displaced>);
 /// functions can be, and no lock of glibc's is unless its signal and mapping functions can.
 pub fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<Vec<Hookable>> {
     let (mut usable, mut broken) = (Vec::new(), Vec::new());
-    for &found in &module.contents.functions {
+    for &found in
+        module.contents.functions.iter().filter(|found| runtime.whole || !matches!(found.role(), Role::Order(_)))
+    {
         if !runtime.patches(found.role()) {
             usable.push((found, None));
             continue;

@@ -256,6 +256,6 @@ fn intercepted(thread: &mut Thread, index: u32) -> Result<AppAddr, Stop> {
         Role::Release(_) | Role::Acquire { .. } => Stop::Pause,
         Role::Wait(_) => Stop::Short(Some(Abort::ConditionWait)),
         Role::Serve(Service::Loader) => Stop::Short(Some(Abort::DynamicCode)),
-        Role::Serve(_) => Stop::Short(Some(Abort::SystemCall)),
+        Role::Serve(_) | Role::Order(_) => Stop::Short(Some(Abort::SystemCall)),
     })
 }

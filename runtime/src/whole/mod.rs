@@ -10,6 +10,7 @@ mod calls;
 mod children;
 mod code;
 mod functions;
+mod races;
 mod regions;
 mod signals;
 mod threads;

@@ -18,8 +18,8 @@ fn pages(address: u64, size: usize) -> impl Iterator<Item = u64> {
 
 /// How many of the `size` bytes at `address` can be read.
 pub fn readable(address: u64, size: usize) -> usize {
-    // SAFETY: the kernel reads the set before it finds that there is no such way to apply it.
     let is_bad = |at: &u64| {
+        // SAFETY: the kernel reads the set before it finds that there is no such way to apply it.
         *at == 0 || unsafe { sys::call(linux::__NR_rt_sigprocmask, [usize::MAX, *at as usize, 0, 8]) } == Err(EFAULT)
     };
     pages(address, size).find(is_bad).map_or(size, |bad| bad.saturating_sub(address) as usize)

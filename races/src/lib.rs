@@ -1,0 +1,2 @@
+//! The happens-before race detector, which knows nothing of machine code or processes.
+#![no_std]

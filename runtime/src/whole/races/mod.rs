@@ -1,0 +1,3 @@
+//! `sle-run races` in the target.
+
+pub use sle_dbt::InPlace as Races;

@@ -1,0 +1,1 @@
+//! `sle-run races`.
