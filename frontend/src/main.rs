@@ -15,6 +15,7 @@ mod profile;
 mod races;
 mod report;
 mod supervisor;
+mod text;
 mod translate;
 mod watch;
 
