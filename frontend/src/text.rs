@@ -11,8 +11,8 @@ const END_OF_FILE_MARK: char = '\x1a';
 /// Without a byte-order mark, UTF-16 shows by the zero halves of its ASCII characters.
 fn guess(bytes: &[u8]) -> &'static Encoding {
     match bytes {
-        [1.., 0, ..] => UTF_16LE,
-        [0, 1.., ..] => UTF_16BE,
+        [1..=u8::MAX, 0, ..] => UTF_16LE,
+        [0, 1..=u8::MAX, ..] => UTF_16BE,
         _ if str::from_utf8(bytes).is_ok() => UTF_8,
         _ => WINDOWS_1252,
     }
