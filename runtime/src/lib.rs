@@ -5,17 +5,21 @@
 //! way out is the same: the program's own lock function, called as the program called it.
 #![no_std]
 
+extern crate alloc;
+
 mod allocation;
 mod attempt;
 mod barriers;
 mod checkpoint;
 mod commit;
 mod deadlocks;
-pub mod engine;
+mod engine;
 mod entry;
 mod errands;
+mod frames;
 mod gathers;
 mod guarded;
+pub mod heap;
 mod hooks;
 mod host_calls;
 mod injection;
@@ -25,6 +29,7 @@ mod lock_set;
 mod locks;
 mod mappings;
 mod modules;
+mod mutex;
 mod passthrough;
 mod profile;
 mod races;
@@ -39,3 +44,4 @@ mod supervisor;
 mod sys;
 mod thread;
 mod translation;
+pub mod whole;

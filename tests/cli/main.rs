@@ -3,6 +3,7 @@
 mod attach;
 mod cache;
 mod counts;
+mod data_races;
 mod deadlocks;
 mod debian;
 mod errors;

@@ -2,9 +2,13 @@
 
 mod deadlocks;
 mod profile;
+mod races;
+mod translate;
 
 pub use deadlocks::Deadlocks;
 pub use profile::{Profile, Report, Reports};
+pub use races::Races;
+pub use translate::Translate;
 
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -73,6 +77,10 @@ pub enum Command {
     Profile(Profile),
     /// Show or convert a profile that was saved with --json
     Report(Report),
+    /// Run every instruction of a program from the code cache, and count or trace it
+    #[command(after_help = translate::NOTES)]
+    Translate(Translate),
+    Races(Races),
     /// Name the threads and locks of a deadlock, or recover from it
     #[command(after_help = deadlocks::NOTES)]
     Deadlocks(Deadlocks),
@@ -104,6 +112,22 @@ pub struct Launch {
 
     /// The program and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    pub command: Vec<OsString>,
+}
+
+// What a command that only watches is to watch.
+#[derive(Args)]
+pub struct Target {
+    /// Watch a process that is already running, and then leave it as it was
+    #[arg(long, value_parser = clap::value_parser!(i32).range(1..), conflicts_with = "command")]
+    pub pid: Option<i32>,
+
+    /// With --pid: stop after this long, instead of at Ctrl-C or when the process exits
+    #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "command")]
+    pub duration: Option<Duration>,
+
+    /// The program and its arguments
+    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM")]
     pub command: Vec<OsString>,
 }
 
@@ -161,7 +185,7 @@ impl Elision {
             count: self.stats || self.stats_json.is_some(),
             dump: self.dump.is_some(),
             learn: self.cache.is_some(),
-            phases: [0; 4],
+            ..Options::default()
         }
     }
 

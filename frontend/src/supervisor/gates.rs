@@ -33,6 +33,8 @@ pub struct Runtime {
     pub count: bool,
     /// Whether the runtime hears of every release, condition wait and allocation.
     pub profile: bool,
+    /// Whether the whole program runs from the cache, where its functions are met without patches.
+    pub whole: bool,
     /// Whether it hears of every lock call that [`crate::deadlocks::gate`] does not deal with.
     pub deadlocks: bool,
 }
@@ -59,10 +61,12 @@ impl Runtime {
     /// Whether a function with this role has to be patched.
     pub fn patches(&self, role: Role) -> bool {
         match role {
+            _ if self.whole => false,
             Role::Serve(Service::Sleep) => false,
             Role::Acquire { .. } | Role::Serve(_) => true,
             Role::Release(_) | Role::Wait(_) if self.deadlocks => true,
             Role::Release(_) if self.profile => true,
+            Role::Order(_) => false,
             Role::Release(family) | Role::Wait(family) => family.is_stamped() || self.count,
             Role::Allocate(kind) => self.profile && !matches!(kind, Allocation::Free | Allocation::UsableSize),
         }
