@@ -1,6 +1,7 @@
 //! What the whole-program modes cost, beside any other tools. Each contender must print what the
 //! native run prints.
 
+mod deadlocks;
 mod races;
 mod translate;
 
@@ -23,6 +24,8 @@ enum Suite {
     Translate,
     /// The workloads under sle-run races
     Races,
+    /// The workloads under sle-run deadlocks, with and without --recover
+    Deadlocks,
 }
 
 #[derive(Args, Clone)]
@@ -113,6 +116,7 @@ pub fn markdown(runner: &Runner, arguments: &Arguments, threads: u32) -> Result<
     let mut rows = match arguments.suite {
         Suite::Translate => translate::rows(runner)?,
         Suite::Races => races::rows(runner, threads)?,
+        Suite::Deadlocks => deadlocks::rows(runner, threads)?,
     };
     rows.retain(|row| row.name.contains(&arguments.only));
     ensure!(!rows.is_empty(), "no program's name contains {:?}", arguments.only);
