@@ -1,9 +1,13 @@
 //! Programs that hang natively finish under `--recover`, and check their own results.
 
+use std::process::Command;
+
 use serde_json::Value;
 
 use super::{LEVELS, Report, assert_cycle, program, variable};
 use crate::reserve_cores;
+use crate::support::process::run;
+use crate::support::scratch_directory;
 
 /// Runs a program at each level, expects one recovery, and shows `check` the threads, victim first.
 #[track_caller]
@@ -90,9 +94,15 @@ fn sleeps_lazy_binding_and_counting_leave_a_section_revocable() {
 }
 
 #[test]
-fn a_static_program_without_trylock() {
-    for (file, case) in [("ring.c", "3"), ("taken_twice.c", "recursive")] {
-        let report = Report::recovering(&program(file).flags(["-static"]).compile(), case);
+fn static_programs_that_lack_the_try_or_the_timed_function() {
+    let folder = scratch_directory();
+    let copy = folder.path().join("program");
+    // A rival sees only a timed wait in the lock's word.
+    let timed = ["-static", "-Wl,-u,pthread_mutex_clocklock"];
+    for (file, flags, case) in [("ring.c", &timed[..1], "3"), ("taken_twice.c", &timed, "recursive")] {
+        let hide = ["-N", "pthread_mutex_trylock", "-N", "__pthread_mutex_trylock"];
+        run(Command::new("objcopy").args(hide).arg(program(file).flags(flags).compile()).arg(&copy)).assert_success();
+        let report = Report::recovering(&copy, case);
         assert!(!report.deadlock(true).is_empty() && report.outcome.passed(), "{}", report.outcome);
     }
 }
