@@ -116,12 +116,12 @@ impl Assembler {
     pub(crate) fn new() -> Self {
         Self {
             encoder: Encoder::new(64),
-            streams: Default::default(),
+            streams: core::array::from_fn(|stream| Vec::with_capacity([2048, 1024, 256, 0, 0][stream])),
             current: 0,
-            labels: Vec::new(),
-            references: Vec::new(),
+            labels: Vec::with_capacity(128),
+            references: Vec::with_capacity(32),
             failed: false,
-            used_scratch: false,
+            used_scratch: true,
         }
     }
 
@@ -137,11 +137,12 @@ impl Assembler {
 
     /// Encodes any instruction that does not depend on where it is.
     pub fn put(&mut self, instruction: Result<Instruction, IcedError>) {
-        self.used_scratch |= instruction.as_ref().is_ok_and(|instruction| {
-            let operands = (0..instruction.op_count()).map(|operand| instruction.op_register(operand));
-            let mut named = operands.chain([instruction.memory_base(), instruction.memory_index()]);
-            named.any(|register| [ADDRESS, VALUE].contains(&register.full_register()))
-        });
+        self.used_scratch = self.used_scratch
+            || instruction.as_ref().is_ok_and(|instruction| {
+                let operands = (0..instruction.op_count()).map(|operand| instruction.op_register(operand));
+                let mut named = operands.chain([instruction.memory_base(), instruction.memory_index()]);
+                named.any(|register| [ADDRESS, VALUE].contains(&register.full_register()))
+            });
         self.encoder.set_buffer(core::mem::take(&mut self.streams[self.current]));
         self.failed |= instruction.and_then(|instruction| self.encoder.encode(&instruction, 0)).is_err();
         self.streams[self.current] = self.encoder.take_buffer();
@@ -177,6 +178,11 @@ impl Assembler {
     /// `call label`
     pub(crate) fn call(&mut self, label: Label) {
         self.put_with_reference(Instruction::with_branch(Code::Call_rel32_64, 0), label);
+    }
+
+    /// `jmp [label]`
+    pub(crate) fn jump_through(&mut self, label: Label) {
+        self.put_with_reference(Instruction::with1(Code::Jmp_rm64, at(Register::RIP, 0)), label);
     }
 
     /// `push qword [label]`
@@ -369,8 +375,13 @@ impl Assembler {
         for stream in &mut self.streams {
             stream.resize(stream.len().next_multiple_of(STREAM_ALIGNMENT), BREAKPOINT);
         }
-        let offset = |at: Position| self.streams[..at.stream].iter().map(Vec::len).sum::<usize>() + at.offset;
-        let mut code = self.streams.concat();
+        let [mut code, rest @ ..] = self.streams;
+        let mut starts = [0; STREAMS];
+        for (start, stream) in starts[1..].iter_mut().zip(&rest) {
+            *start = code.len();
+            code.extend_from_slice(stream);
+        }
+        let offset = |at: Position| starts[at.stream] + at.offset;
         for &(end, label) in self.references.iter().filter(|_| !self.failed) {
             let (end, target) = (offset(end), offset(self.labels[label.0]?));
             code[end - 4..end].copy_from_slice(&(target as i32 - end as i32).to_le_bytes());

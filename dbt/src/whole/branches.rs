@@ -19,8 +19,10 @@ use core::ops::Range;
 use iced_x86::{Code, ConditionCode, Instruction, MemoryOperand, Register, Register::RCX};
 
 /// A direct branch that the cache can point at a translation, and back at its stub.
-pub(super) struct Link {
+pub(super) struct PlannedLink {
+    /// The end of its displacement, or of the word that it jumps through if it goes to the other zone.
     pub end: Label,
+    pub is_far: bool,
     pub stub: Label,
     pub target: Origin,
 }
@@ -31,7 +33,7 @@ pub(crate) struct Exits {
     pub(super) events: Events,
     /// The application's code that shares the fragment's zone, or all that does not.
     pub(super) neighbourhood: (Range<u64>, bool),
-    pub(super) links: Vec<Link>,
+    pub(super) links: Vec<PlannedLink>,
     /// For each door, the end of a displacement that shuts it when it is zero.
     pub(super) doors: Vec<Label>,
 }
@@ -63,26 +65,33 @@ impl Emitter<'_> {
 
     /// Branches to the translation of `to`, through the host until the branch is linked.
     pub(crate) fn go_to(&mut self, condition: Option<ConditionCode>, to: Origin) {
-        let (neighbours, inside) = &self.exits().neighbourhood;
-        if neighbours.contains(&to.pc.0) != *inside {
-            let far = self.out_of_line(|e| {
-                e.borrow_rcx();
-                e.constant(RCX, to.pc.0);
-                e.aim(to.variant);
-                e.jump_through_table();
-            });
-            return self.branch(condition, far);
-        }
         let (base, exits) = (self.base, self.exits());
-        let (id, full) = (LinkId::new(exits.fragment, exits.links.len()), exits.links.len() == LinkId::MOST_LINKS);
-        if full {
+        let is_far = exits.neighbourhood.0.contains(&to.pc.0) != exits.neighbourhood.1;
+        if exits.links.len() == LinkId::MOST_LINKS {
             return self.fail();
         }
-        let stub = self.out_of_line(|e| e.leave(Exit::Unlinked(id)));
-        self.align_branch(base.0, if condition.is_some() { 6 } else { 5 });
-        self.branch(condition, stub);
-        let end = self.mark();
-        self.exits().links.push(Link { end, stub, target: to });
+        let (id, end) = (LinkId::new(exits.fragment, exits.links.len()), self.label());
+        let word = self.label();
+        let stub = self.out_of_line(|e| {
+            e.leave(Exit::Unlinked(id));
+            if is_far {
+                e.literal(word, 0);
+                e.bind(end);
+            }
+        });
+        match condition {
+            None if is_far => self.jump_through(word),
+            Some(condition) if is_far => {
+                let far = self.out_of_line(|e| e.jump_through(word));
+                self.jump_if(condition, far);
+            }
+            _ => {
+                self.align_branch(base.0, if condition.is_some() { 6 } else { 5 });
+                self.branch(condition, stub);
+                self.bind(end);
+            }
+        }
+        self.exits().links.push(PlannedLink { end, is_far, stub, target: to });
     }
 
     pub(super) fn branch(&mut self, condition: Option<ConditionCode>, to: Label) {
@@ -101,8 +110,13 @@ impl Emitter<'_> {
     pub(super) fn leave_at(&mut self, pc: AppAddr, exit: Exit) {
         self.borrow_rcx();
         self.constant(RCX, pc.0);
-        self.aim(self.variant());
-        self.load(RCX, rcx_slot(), 8);
+        self.leave_for_rcx(self.variant(), exit);
+    }
+
+    /// Leaves the cache before the instruction whose address is in `rcx`.
+    pub(super) fn leave_for_rcx(&mut self, variant: u8, exit: Exit) {
+        self.aim(variant);
+        self.restore_rcx();
         self.leave(exit);
     }
 
@@ -110,24 +124,28 @@ impl Emitter<'_> {
         self.store(rcx_slot(), RCX);
     }
 
+    pub(super) fn restore_rcx(&mut self) {
+        self.load(RCX, rcx_slot(), 8);
+    }
+
     /// Makes the address in `rcx` the target.
-    pub(super) fn aim(&mut self, variant: u8) {
+    fn aim(&mut self, variant: u8) {
         self.store(target(), RCX);
         if self.exits().events.contains(Events::VARIANTS) {
             self.store_constant(field(offset_of!(Context, variant)), variant.into(), 4);
         }
     }
 
-    /// Goes to the target, which is still in `rcx`. Functions are aligned, so its low bits alone
-    /// would use few of the slots.
-    pub(super) fn jump_through_table(&mut self) {
+    /// Goes to the address in `rcx`. Functions are aligned, so its low bits alone would use few of the slots.
+    pub(super) fn jump_through_table(&mut self, variant: u8) {
+        self.aim(variant);
         self.put(Instruction::with2(Code::Crc32_r32_rm32, Register::ECX, field(offset_of!(Context, variant))));
         slot_offset(self);
         self.jump_via(element(offset_of!(Context, common.targets), RCX));
     }
 
-    /// Falls through, with `rcx` restored, if it holds `pc`. Otherwise takes the routine at `missed`.
-    fn check_target(&mut self, pc: AppAddr, missed: usize) {
+    /// Leaves zero in `rcx` if it holds `pc`, and anything else if not.
+    fn subtract_from_rcx(&mut self, pc: AppAddr) {
         let subtract = |e: &mut Self, mut amount: i64| {
             while amount != 0 {
                 let part = amount.clamp(-i64::from(i32::MAX), i64::from(i32::MAX));
@@ -141,13 +159,27 @@ impl Emitter<'_> {
             self.put(Instruction::with1(Code::Bswap_r64, RCX));
             subtract(self, high.swap_bytes() as i64);
         }
+    }
+
+    /// Falls through, with `rcx` restored, if it holds `pc`. Otherwise takes the routine at `missed`.
+    fn check_target(&mut self, pc: AppAddr, missed: usize) {
         let door = self.label();
+        self.subtract_from_rcx(pc);
         self.skip_if(Code::Jrcxz_rel8_64, |asm| {
             asm.bind(door);
             asm.jump_via(field(missed));
         });
         self.exits().doors.push(door);
-        self.load(RCX, rcx_slot(), 8);
+        self.restore_rcx();
+    }
+
+    /// Goes straight to `guess` if that is what `rcx` holds. Otherwise runs `wrong`, with `rcx` spoilt.
+    pub(super) fn go_to_guess(&mut self, guess: Origin, wrong: impl FnOnce(&mut Self)) {
+        let wrong = self.out_of_line(wrong);
+        self.subtract_from_rcx(guess.pc);
+        self.skip_if(Code::Jrcxz_rel8_64, |asm| asm.jump(wrong));
+        self.restore_rcx();
+        self.go_to(None, guess);
     }
 
     /// The door for indirect jumps and calls to `pc`.
@@ -180,11 +212,11 @@ impl Emitter<'_> {
     pub(super) fn go_back(&mut self, arguments: u16) {
         self.borrow_rcx();
         self.put(Instruction::with1(Code::Pop_r64, RCX));
-        self.aim(self.variant());
         if arguments != 0 {
             self.lea(Register::RSP, at(Register::RSP, arguments.into()));
-            return self.jump_through_table();
+            return self.jump_through_table(self.variant());
         }
+        self.aim(self.variant());
         if self.exits().events.contains(Events::FUNCTIONS) {
             return self.go_back_watchfully();
         }
@@ -196,7 +228,7 @@ impl Emitter<'_> {
         let returned = self.out_of_line(|e| {
             e.load(RCX, target(), 8);
             e.store(at(Register::RSP, -8), RCX);
-            e.load(RCX, rcx_slot(), 8);
+            e.restore_rcx();
             e.leave(Exit::Returned);
         });
         self.load(RCX, field(offset_of!(Context, watched)), 8);

@@ -9,49 +9,16 @@ use super::branches::Exits;
 use super::context::LinkId;
 use super::directory::{Directory, MOST_KEYS};
 use super::fragment::{Draft, Job, Point};
+use super::links::{Link, Zone};
 use super::stretch::WINDOW;
 use crate::address::{AppAddr, CacheAddr, Origin};
 use crate::cache::Listing;
 use crate::tool::Tool;
 use alloc::boxed::Box;
-use alloc::collections::BTreeSet;
+use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::ops::Range;
 use iced_x86::InstructionInfoFactory;
-
-/// Two views of the same memory for code.
-#[derive(Clone, Copy)]
-pub struct Zone {
-    /// The view that runs.
-    pub executable: CacheAddr,
-    /// The address of the view that is written.
-    pub writable: usize,
-    /// Their size, at most a gigabyte.
-    pub capacity: usize,
-}
-
-impl Zone {
-    /// Whether `rip` is in it.
-    pub fn contains(&self, rip: u64) -> bool {
-        rip.wrapping_sub(self.executable.0) < self.capacity as u64
-    }
-
-    fn place(&self, address: u64) -> *mut u8 {
-        core::ptr::with_exposed_provenance_mut(self.writable + (address - self.executable.0) as usize)
-    }
-
-    /// Points the branch that ends at `end` to `to`.
-    fn redirect(&self, end: u64, to: u64) {
-        // SAFETY: the displacement is in the zone and within one cache line. A single store there is
-        // atomic, to instruction fetch too.
-        unsafe {
-            core::arch::asm!(
-                "mov [{}], {:e}", in(reg) self.place(end - 4), in(reg) to.wrapping_sub(end) as u32,
-                options(nostack, preserves_flags),
-            );
-        }
-    }
-}
 
 /// The cache must be withdrawn and reset before it can take more.
 #[derive(Clone, Copy, Debug)]
@@ -79,18 +46,8 @@ pub struct Spot {
     pub is_lasting: bool,
 }
 
-#[derive(Clone, Copy)]
-struct Link {
-    end: u32,
-    stub: u32,
-    target: Origin,
-    /// The next link that goes to the same fragment.
-    next: Option<LinkId>,
-}
-
 struct Fragment {
     origin: Origin,
-    end: u64,
     address: u64,
     main_length: u32,
     zone: u8,
@@ -113,8 +70,8 @@ pub struct Cache {
     fragments: Vec<Fragment>,
     /// The fragments of each zone, in order of address.
     placed: [Vec<u32>; 2],
-    /// The start of each fragment that is not withdrawn, and its number.
-    live: BTreeSet<(u64, u32)>,
+    /// The start of each fragment that is not withdrawn and its number, with the length of its code.
+    live: BTreeMap<(u64, u32), u16>,
     /// The heap memory that describes fragments, and the most that may.
     bookkeeping: (usize, usize),
     changes: u64,
@@ -137,7 +94,7 @@ impl Cache {
             keys: 0,
             fragments: Vec::with_capacity(most),
             placed: [Vec::new(), Vec::new()],
-            live: BTreeSet::new(),
+            live: BTreeMap::new(),
             bookkeeping: (0, heap / 2),
             changes: 0,
             info: InstructionInfoFactory::new(),
@@ -157,8 +114,9 @@ impl Cache {
     /// The live fragments that may cover any of `range`, the latest start first.
     fn around(&self, range: Range<u64>) -> impl Iterator<Item = usize> {
         let starts = (range.start.saturating_sub(WINDOW as u64), 0)..(range.end.max(range.start), 0);
-        let numbers = self.live.range(starts).rev().map(|&(_, number)| number as usize);
-        numbers.filter(move |&number| self.fragments[number].end > range.start)
+        let live = self.live.range(starts).rev();
+        live.filter(move |&(&(start, _), &length)| start + u64::from(length) > range.start)
+            .map(|(&(_, number), _)| number as usize)
     }
 
     /// A fragment that a direct branch to `origin` can enter, and where.
@@ -202,7 +160,7 @@ impl Cache {
             fragment: number,
             events: tool.events(origin.variant),
             neighbourhood: (self.near_first.clone(), zone == 0),
-            links: Vec::new(),
+            links: Vec::with_capacity(16),
             doors: Vec::new(),
         };
         let job = Job { process, tool, origin, base, with_door: door == Door::Wanted };
@@ -225,33 +183,27 @@ impl Cache {
     }
 
     fn add(&mut self, job: &Job, zone: usize, draft: Draft) {
-        // SAFETY: the bytes are inside the writable view, and no thread can reach them yet.
-        unsafe { self.zones[zone].place(job.base.0).copy_from_nonoverlapping(draft.code.as_ptr(), draft.code.len()) };
+        // SAFETY: there is room, and no thread can reach it yet.
+        unsafe { self.zones[zone].write(job.base.0, &draft.code) };
+        draft.links.iter().filter(|link| link.is_far).for_each(|link| link.point(&self.zones[zone], job.base.0, None));
         self.used[zone] += draft.code.len();
-        let link = |&(end, stub, target): &(usize, usize, Origin)| Link {
-            end: end as u32,
-            stub: stub as u32,
-            target,
-            next: None,
-        };
         let fragment = Fragment {
             origin: job.origin,
-            end: draft.extent.end,
             address: job.base.0,
             main_length: draft.main_length as u32,
             zone: zone as u8,
             has_door: job.with_door,
             is_lasting: !draft.volatile,
             points: draft.points.into(),
-            links: draft.links.iter().map(link).collect(),
-            doors: draft.doors.iter().map(|&door| door as u32).collect(),
+            links: draft.links,
+            doors: draft.doors,
             incoming: None,
         };
         let (number, links) = (self.fragments.len(), fragment.links.len());
         self.bookkeeping.0 += size_of_val(&*fragment.points) + size_of_val(&*fragment.links) + size_of::<Fragment>();
         self.fragments.push(fragment);
         self.placed[zone].push(number as u32);
-        self.live.insert((job.origin.pc.0, number as u32));
+        self.live.insert((job.origin.pc.0, number as u32), (draft.extent.end - draft.extent.start) as u16);
         (0..links).for_each(|link| self.link(LinkId::new(number, link)));
         if job.with_door {
             self.keys += 1;
@@ -268,17 +220,15 @@ impl Cache {
     /// Lets a branch reach its target by itself, if that has been translated.
     pub fn link(&mut self, id: LinkId) {
         let (from, index) = id.parts();
-        let Fragment { address: base, zone, .. } = self.fragments[from];
-        let (zone, Link { end, stub, target, .. }) = (self.zones[usize::from(zone)], self.fragments[from].links[index]);
-        let end = base + u64::from(end);
-        // SAFETY: the displacement is in the zone.
-        let displacement = unsafe { zone.place(end - 4).cast::<i32>().read_unaligned() };
+        let Fragment { address, zone, ref links, .. } = self.fragments[from];
         // Another thread may have taken the same stub first.
-        let is_unlinked = end.wrapping_add_signed(displacement.into()) == base + u64::from(stub);
-        if let Some((to, address)) = is_unlinked.then(|| self.entry(target)).flatten() {
-            self.fragments[from].links[index].next = self.fragments[to].incoming.replace(id);
-            zone.redirect(end, address);
-        }
+        let Some((to, entry)) = (!links[index].is_linked).then(|| self.entry(links[index].target)).flatten() else {
+            return;
+        };
+        let next = self.fragments[to].incoming.replace(id);
+        let link = &mut self.fragments[from].links[index];
+        (link.is_linked, link.next) = (true, next);
+        link.point(&self.zones[usize::from(zone)], address, Some(entry));
     }
 
     fn withdraw(&mut self, number: usize) {
@@ -288,16 +238,15 @@ impl Cache {
         if fragment.has_door {
             self.directory.set(fragment.origin, None);
         }
-        for &door in &fragment.doors {
-            // SAFETY: the byte is in the zone, and is the displacement of the branch that lets a thread in.
-            unsafe { zone.place(fragment.address + u64::from(door) - 1).write_volatile(0) };
-        }
-        while let Some((from, link)) = incoming.map(LinkId::parts) {
-            let (base, link) = (self.fragments[from].address, &self.fragments[from].links[link]);
-            zone.redirect(base + u64::from(link.end), base + u64::from(link.stub));
-            incoming = link.next;
-        }
+        // SAFETY: each byte is the displacement of the branch that lets a thread in.
+        fragment.doors.iter().for_each(|&door| unsafe { zone.write(fragment.address + u64::from(door) - 1, &[0]) });
         self.live.remove(&(fragment.origin.pc.0, number as u32));
+        while let Some((from, link)) = incoming.map(LinkId::parts) {
+            let Fragment { address, zone, links, .. } = &mut self.fragments[from];
+            links[link].point(&self.zones[usize::from(*zone)], *address, None);
+            links[link].is_linked = false;
+            incoming = links[link].next;
+        }
         self.changes += 1;
     }
 
@@ -308,7 +257,7 @@ impl Cache {
 
     /// Withdraws everything, so that every thread soon leaves.
     pub fn withdraw_all(&mut self) {
-        while let Some(&(_, number)) = self.live.first() {
+        while let Some((&(_, number), _)) = self.live.first_key_value() {
             self.withdraw(number as usize);
         }
     }
@@ -339,7 +288,7 @@ impl Cache {
             origin: Origin { pc: AppAddr(fragment.origin.pc.0 + u64::from(point.distance)), ..fragment.origin },
             address: CacheAddr(fragment.address + u64::from(point.offset)),
             borrowed: point.borrowed,
-            is_lasting: fragment.is_lasting && self.live.contains(&(fragment.origin.pc.0, number)),
+            is_lasting: fragment.is_lasting && self.live.contains_key(&(fragment.origin.pc.0, number)),
         })
     }
 }

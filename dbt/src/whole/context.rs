@@ -43,6 +43,8 @@ pub enum Exit {
     Stale,
     /// The return that the host watched for has happened, to [`Context::target`].
     Returned,
+    /// The branch at this address has gone to [`Context::target`], and would be better translated again.
+    Rebound(AppAddr),
 }
 
 impl Exit {
@@ -59,6 +61,7 @@ impl Exit {
             Self::Intercepted(function) => Self::Called(Self::FIRST_FUNCTION + function).encode(),
             Self::Stale => 5,
             Self::Returned => 6,
+            Self::Rebound(_) => 7,
         }
     }
 }
@@ -79,6 +82,7 @@ pub struct Context {
     exact: bool,
     /// The negated stack pointer that the watched return will leave.
     pub(super) watched: u64,
+    pub(super) guessed_at: AppAddr,
     pub(super) own_address: u64,
     pub(super) host: u64,
     pub(super) exact_exit: u64,
@@ -136,7 +140,8 @@ impl Context {
             1 => Exit::Unlinked(LinkId(code >> 3)),
             3 => Exit::Refused,
             5 => Exit::Stale,
-            _ => Exit::Returned,
+            6 => Exit::Returned,
+            _ => Exit::Rebound(self.guessed_at),
         }
     }
 

@@ -2,6 +2,8 @@
 
 use super::branches::Exits;
 use super::context::Exit;
+use super::guess::Guess;
+use super::links::Link;
 use super::operands::bit;
 use super::sequence::Published;
 use super::stretch::{Kind, Stretch};
@@ -10,6 +12,7 @@ use crate::address::{AppAddr, CacheAddr, Origin};
 use crate::asm::Label;
 use crate::emitter::Emitter;
 use crate::tool::{Events, Tool};
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::Range;
 use iced_x86::{ConditionCode, InstructionInfoFactory, Register};
@@ -33,9 +36,8 @@ pub(super) struct Draft {
     pub extent: Range<u64>,
     pub volatile: bool,
     pub points: Vec<Point>,
-    /// The end of each direct branch, its stub, and its target.
-    pub links: Vec<(usize, usize, Origin)>,
-    pub doors: Vec<usize>,
+    pub links: Box<[Link]>,
+    pub doors: Box<[u32]>,
 }
 
 pub(super) struct Job<'a> {
@@ -48,6 +50,7 @@ pub(super) struct Job<'a> {
 
 struct Builder<'a, 'e> {
     e: Emitter<'e>,
+    process: &'a dyn Process,
     tool: &'a dyn Tool,
     events: Events,
     stretch: &'a Stretch,
@@ -65,7 +68,16 @@ impl Job<'_> {
         e.whole = Some(exits);
         let labels = (0..=stretch.steps.len()).map(|_| e.label()).collect();
         let points = Vec::with_capacity(stretch.steps.len());
-        let mut builder = Builder { e, tool: self.tool, events, stretch, labels, points, published: Vec::new() };
+        let mut builder = Builder {
+            e,
+            process: self.process,
+            tool: self.tool,
+            events,
+            stretch,
+            labels,
+            points,
+            published: Vec::new(),
+        };
         if self.with_door {
             builder.e.door(self.origin.pc);
         }
@@ -79,9 +91,13 @@ impl Job<'_> {
             let protected = assembled.offset(labels[steps.start + 2])..assembled.offset(labels[steps.end]);
             descriptor.complete(&mut assembled, self.base, protected);
         }
-        let offset = |label: Label| assembled.offset(label);
+        let offset = |label: Label| assembled.offset(label) as u32;
         Some(Draft {
-            links: exits.links.iter().map(|link| (offset(link.end), offset(link.stub), link.target)).collect(),
+            links: exits
+                .links
+                .iter()
+                .map(|link| Link::new(offset(link.end), link.is_far, offset(link.stub), link.target))
+                .collect(),
             doors: exits.doors.iter().map(|&door| offset(door)).collect(),
             code: assembled.code,
             main_length,
@@ -184,13 +200,15 @@ impl Builder<'_, '_> {
             }
             Kind::IndirectCall | Kind::IndirectJump => {
                 self.e.borrow_rcx();
-                let borrowed = self.e.fetch_destination(instruction);
+                let (borrowed, guess) = (self.e.fetch_destination(instruction), Guess::at(self.process, instruction));
+                let go = |e: &mut Emitter, variant: u8| match guess {
+                    Some(guess) => guess.follow(e, variant),
+                    None => e.jump_through_table(variant),
+                };
                 if step.kind.calls() {
-                    self.e.aim(callee());
-                    self.e.call_out(back, Emitter::jump_through_table);
+                    self.e.call_out(back, |e| go(e, callee()))
                 } else {
-                    self.e.aim(variant);
-                    self.e.jump_through_table();
+                    go(&mut self.e, variant)
                 }
                 return borrowed | bit(Register::RCX);
             }

@@ -16,15 +16,18 @@ mod events;
 mod fragment;
 mod gathers;
 mod guard;
+mod guess;
+mod links;
 mod operands;
 mod sequence;
 mod stretch;
 mod switch;
 
 pub(crate) use branches::Exits;
-pub use cache::{Cache, Door, Full, Spot, Zone};
+pub use cache::{Cache, Door, Full, Spot};
 pub use context::{Context, Exit, LinkId};
 pub use directory::Directory;
+pub use links::Zone;
 pub use switch::{Whereabouts, resume};
 
 use crate::address::AppAddr;

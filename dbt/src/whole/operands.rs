@@ -73,7 +73,7 @@ impl Emitter<'_> {
     }
 
     /// The memory operand of `instruction` by way of `spare`, which it does not name.
-    fn reach(&mut self, instruction: &Instruction, spare: Register) -> MemoryOperand {
+    pub(super) fn reach(&mut self, instruction: &Instruction, spare: Register) -> MemoryOperand {
         let (base, displacement) = (instruction.memory_base(), instruction.memory_displacement64());
         if base == Register::RIP {
             self.constant(spare, displacement);

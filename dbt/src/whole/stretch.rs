@@ -96,6 +96,8 @@ pub(super) struct Step {
     pub kind: Kind,
     /// Where in the instruction a displacement from `rip` is.
     pub displacement: u8,
+    /// The step that it jumps or branches to, if that is in the stretch.
+    pub inner_target: Option<u16>,
     /// Whether a branch in the stretch goes to it.
     pub is_target: bool,
 }
@@ -112,7 +114,7 @@ pub(super) struct Stretch {
 
 impl Stretch {
     pub fn at(process: &dyn Process, start: AppAddr) -> Self {
-        let (mut instructions, mut steps, mut sequences) = (Vec::with_capacity(32), Vec::with_capacity(32), Vec::new());
+        let (mut instructions, mut steps, mut sequences) = (Vec::with_capacity(64), Vec::with_capacity(64), Vec::new());
         let (mut bytes, volatile) = ([0; WINDOW], process.is_volatile(start));
         let length = process.read_code(start, &mut bytes);
         let mut decoder = Decoder::with_ip(64, &bytes[..length], start.0, DecoderOptions::NONE);
@@ -126,7 +128,7 @@ impl Stretch {
                 if relative { decoder.get_constant_offsets(&instruction).displacement_offset() } else { 0 };
             let kind = Kind::of(&instruction);
             instructions.push(instruction);
-            steps.push(Step { kind, displacement: displacement as u8, is_target: false });
+            steps.push(Step { kind, displacement: displacement as u8, inner_target: None, is_target: false });
             sequences.extend(Sequence::published_by(process, &instructions));
             let next = instruction.next_ip();
             // A stretch that ends early ends well before the window does, so a sequence that starts in it fits.
@@ -141,7 +143,8 @@ impl Stretch {
         }
         let mut stretch = Self { start, instructions, steps, volatile, sequences, bytes };
         for index in 0..stretch.steps.len() {
-            if let Some(target) = stretch.inner_target(index) {
+            if let Some(target) = stretch.find_target(index) {
+                stretch.steps[index].inner_target = Some(target as u16);
                 stretch.steps[target].is_target = true;
             }
         }
@@ -167,10 +170,15 @@ impl Stretch {
         step.kind.falls_through().then(|| AppAddr(last.next_ip()))
     }
 
-    /// The step that the jump or branch at `index` goes to, if it is one of these.
     pub fn inner_target(&self, index: usize) -> Option<usize> {
+        self.steps[index].inner_target.map(usize::from)
+    }
+
+    fn find_target(&self, index: usize) -> Option<usize> {
         let branches = matches!(self.steps[index].kind, Kind::Branch | Kind::ShortBranch | Kind::Jump);
-        let target = branches.then(|| self.instructions[index].near_branch_target())?;
+        let target = branches
+            .then(|| self.instructions[index].near_branch_target())
+            .filter(|target| self.extent().contains(target))?;
         self.instructions.binary_search_by_key(&target, Instruction::ip).ok()
     }
 

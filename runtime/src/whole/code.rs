@@ -206,6 +206,10 @@ impl Code {
         }
     }
 
+    pub fn translate_again(&mut self, pc: AppAddr) {
+        self.cache.invalidate(pc.0..pc.0 + 1);
+    }
+
     pub fn invalidate(&mut self, range: Range<u64>) {
         let before = self.cache.changes();
         self.cache.invalidate(range);

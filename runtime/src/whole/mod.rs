@@ -94,6 +94,10 @@ fn serve(thread: &mut Thread, exit: Exit) {
             code::found_stale(thread.context.target().pc);
             way = code::Way::Direct;
         }
+        Exit::Rebound(branch) => {
+            code::lock().translate_again(branch);
+            way = code::Way::Direct;
+        }
         Exit::Returned => functions::returned(thread),
     }
     go_on(thread, way);
