@@ -65,6 +65,11 @@ pub enum Lesson {
     /// A function starts here that only passes a lock call on, and keeps a frame pointer. The detail is
     /// its length. It is worked out from symbols for a profile, and never stored.
     Wrapper,
+    /// The code here comes from the source of an atomic type. The detail is its length. It is worked out
+    /// from debug information for the race detector, and never stored.
+    AtomicCode,
+    /// Likewise, a variable here has an atomic type.
+    AtomicVariable,
 }
 
 impl Lesson {

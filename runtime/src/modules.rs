@@ -69,6 +69,12 @@ pub fn contains(address: usize) -> bool {
     module_at(address).is_some()
 }
 
+/// What `look` makes of the file name of the library at `address`.
+pub fn library_at<T>(address: usize, look: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    let module = module_at(address).filter(|module| module.path.load(Relaxed) != 0)?;
+    path_of(module, &mut []).rsplit(|&byte| byte == b'/').next().map(look)
+}
+
 /// Where the program's own file is.
 pub fn program() -> Range<usize> {
     MODULES[0].extent.get()

@@ -35,6 +35,9 @@ pub trait Analysis: Tool + Sync {
     /// It has been made. A new thread or process hears of the call that made it too.
     fn after_system_call(&self, thread: &mut Thread, call: &SystemCall, result: i64) {}
 
+    /// A signal is about to go to the application's handler, if it has one.
+    fn signal_arrived(&self, thread: &mut Thread, signal: u32) {}
+
     /// The thread is about to create one that shares its memory. The child's slots are zero.
     fn thread_created(&self, parent: &mut Thread, child: &mut Thread) {}
 

@@ -61,6 +61,7 @@ pub fn without_handler(info: &Info, action: &Action, is_blocked: bool) {
 /// Makes `frame`, which holds the application's registers and mask, lead into its handler.
 pub fn deliver(thread: &mut Thread, frame: &mut Frame, mut info: Info, state: State) {
     let (signal, mask) = (info.signal, thread.signals.call_mask.take().unwrap_or(frame.mask));
+    crate::whole::analysis::chosen().signal_arrived(thread, signal);
     let is_blocked = info.code > 0 && mask & bit(signal) != 0 && (info.is_fault() || signal == linux::SIGTRAP);
     let action = thread.signals.actions().lock().take(signal);
     if !action.has_handler() || is_blocked {
