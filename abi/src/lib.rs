@@ -5,8 +5,13 @@
 pub mod attach;
 pub mod board;
 pub mod catalogue;
+pub mod deadlocks;
 pub mod frames;
 pub mod journal;
+pub mod ordering;
 pub mod privileges;
+pub mod races;
 pub mod recording;
 pub mod setup;
+pub mod stream;
+pub mod whole;

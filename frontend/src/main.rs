@@ -8,12 +8,17 @@ mod attach;
 mod board;
 mod cache;
 mod cli;
+mod deadlocks;
 mod launch;
 mod monitor;
 mod names;
 mod profile;
+mod races;
 mod report;
 mod supervisor;
+mod text;
+mod translate;
+mod watch;
 
 use std::ffi::c_int;
 use std::fmt::Display;
@@ -65,6 +70,9 @@ extern "C" fn run() -> c_int {
         cli::Command::Launch(arguments) => launch::run(arguments),
         cli::Command::Attach(arguments) => attach::command::run(arguments),
         cli::Command::Profile(arguments) => profile::run(arguments),
+        cli::Command::Translate(arguments) => translate::run(arguments),
+        cli::Command::Races(arguments) => races::run(arguments),
+        cli::Command::Deadlocks(arguments) => deadlocks::run(arguments),
         cli::Command::Report(arguments) => profile::report(arguments),
     });
     outcome.unwrap_or_else(|error| {

@@ -38,8 +38,9 @@ pub fn get(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
 fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
     let tool: &dyn Tool = match start::options().elide {
         Elide::Auto | Elide::Always => &Barriers,
-        Elide::Never => &InPlace,
+        Elide::Never | Elide::Whole => &InPlace,
         Elide::Profile => &crate::profile::Tracer,
+        Elide::Deadlocks | Elide::Recover => &crate::deadlocks::Buffering,
     };
     make_with(engine, origin, tool)
 }
