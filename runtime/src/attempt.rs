@@ -32,7 +32,9 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>,
     thread.prepare(engine);
     let Thread { section, transaction, context, scratch, .. } = thread;
     (section.changed, section.culprit, section.budgets_spent) = (None, 0, 0);
-    section.epoch = epoch;
+    if core::mem::replace(&mut section.epoch, epoch) != epoch {
+        transaction.pages.forget_kept();
+    }
     let result = section.locks.begin(lock)?;
     // Seeing the lock free, after seeing that it is stamped, rules out a holder that is not.
     (familiar || lock.await_free()).then_some(()).ok_or(Abort::LockBusy)?;

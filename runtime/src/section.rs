@@ -79,7 +79,10 @@ pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
 pub(crate) fn run(thread: &mut Thread, engine: &Engine) {
     let (lock, site) = (thread.section.checkpoint.lock(), thread.section.checkpoint.return_address);
     thread.section.can_fall_back = true;
-    if !(thread.section.elides && elide(thread, engine, lock, site)) && !polling::take(thread) {
+    if thread.section.elides && elide(thread, engine, lock, site) {
+        return;
+    }
+    if !polling::take(thread) {
         fall_back(thread);
     }
 }
@@ -196,6 +199,7 @@ fn try_again(thread: &mut Thread, engine: &Engine, log: LockLog, mut reason: Abo
         reason = next;
     }
     log.fell_back();
+    thread.transaction.pages.forget_kept();
     if reason.blames_section() {
         let records = keys_of(site, lock.address).map(|key| engine.blacklist.record(key));
         let paused = keys_of(site, lock.address).map(|key| engine.blacklist.blame(key, sys::now()));

@@ -177,6 +177,13 @@ impl Pages {
         }
     }
 
+    /// Drops every kept copy, since the thread has run sections natively. Finding them out of date
+    /// would stop their pages from ever being kept again.
+    pub fn forget_kept(&mut self) {
+        self.clear();
+        self.kept = 0;
+    }
+
     pub(crate) fn bytes(&self, copy: usize) -> &[u8; PAGE] {
         &self.working[copy].0
     }

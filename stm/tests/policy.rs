@@ -123,12 +123,12 @@ impl Simulation {
     }
 }
 
-/// Each spell is 40 ms doubled up to six times, and lasts up to `overrun` longer.
+/// Each spell is 40 ms doubled `doublings` more times, up to six in all, and lasts up to `overrun` longer.
 #[track_caller]
-fn assert_growing(spells: &[u64], overrun: u64) {
+fn assert_growing(spells: &[u64], doublings: usize, overrun: u64) {
     assert!(spells.len() >= 8, "{spells:?}");
     for (number, spell) in spells.iter().enumerate() {
-        let nominal = 40 << number.min(6);
+        let nominal = 40 << (doublings * number).min(6);
         assert!((nominal..nominal + overrun).contains(spell), "{spells:?}");
     }
 }
@@ -160,7 +160,7 @@ fn a_lock_is_elided_for_growing_spells_when_that_is_faster() {
         assert!(simulation.run(LOCK, ELISION_WINS, 9000) > 0.99);
         assert!(!simulation.decisions().contains(&false) && simulation.policy.is_stamped(LOCK));
         // An experiment adds a few windows.
-        assert_growing(&simulation.spells(), 18);
+        assert_growing(&simulation.spells(), 1, 18);
     });
 }
 
@@ -168,10 +168,10 @@ fn a_lock_is_elided_for_growing_spells_when_that_is_faster() {
 fn elision_backs_off_for_growing_spells_when_it_is_slower() {
     in_time(|| {
         let mut simulation = Simulation::new();
-        assert!(simulation.run(LOCK, LOCK_WINS, 12_000) < 0.01);
+        assert!(simulation.run(LOCK, LOCK_WINS, 16_000) < 0.01);
         assert!(!simulation.decisions().contains(&true) && !simulation.policy.is_stamped(LOCK));
         // A trial also waits for the next comparison of the ways of waiting.
-        assert_growing(&simulation.spells(), 340);
+        assert_growing(&simulation.spells(), 2, 340);
     });
 }
 
@@ -259,7 +259,7 @@ fn a_change_of_phase_is_followed() {
         simulation.run(LOCK, LOCK_WINS, 40);
         assert!(simulation.run(LOCK, LOCK_WINS, 1000) < 0.02);
         // The way back waits for the end of a spell.
-        simulation.run(LOCK, ELISION_WINS, 1000);
+        simulation.run(LOCK, ELISION_WINS, 3000);
         assert!(simulation.run(LOCK, ELISION_WINS, 1000) > 0.98);
     });
 }

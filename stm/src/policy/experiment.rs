@@ -6,7 +6,7 @@
 //! are elided for several more windows, each of which is a point for the quicker way. So one window
 //! that a page fault or the scheduler spoils decides nothing.
 //!
-//! The winner keeps the lock for a spell that doubles each time it wins again, and then the
+//! The winner keeps the lock for a spell that grows each time it wins again, and then the
 //! experiment is repeated, which is how a program's phases are followed. Comparing the ways of
 //! waiting costs little, so that has spells of its own while elision rests.
 //!
@@ -182,9 +182,11 @@ pub(super) struct Experiment {
     rounds: Field,
     queueing_paces: [Field; ROUNDS],
     polling_paces: [Field; ROUNDS],
-    /// One if polling won the last comparison, and how often in a row that came out the same.
+    /// One if polling won the last comparison.
     polls: Field,
-    waiting_streak: Field,
+    /// The spells that the real lock has had. They grow whichever way of waiting wins, since for a
+    /// lock that hardly matters that is chance.
+    locking_spells: Field,
     /// The pace with the better way of waiting.
     locked_pace: Field,
     /// The pace at which elision won.
@@ -220,7 +222,7 @@ impl Experiment {
 
     /// Forgets the last lock, and returns the stage in which the next one starts.
     pub fn start_afresh(&self, now: u64) -> Stage {
-        for field in [&self.wins, &self.losses, &self.elision_due, &self.rounds, &self.polls, &self.waiting_streak] {
+        for field in [&self.wins, &self.losses, &self.elision_due, &self.rounds, &self.polls, &self.locking_spells] {
             field.set(0);
         }
         self.start_window(now);
@@ -289,10 +291,7 @@ impl Experiment {
         if stage == Stage::PollTrial {
             world.compared(Comparison { poll, queueing_pace, polling_pace });
         }
-        if poll != self.favours_polling() {
-            self.polls.set(poll.into());
-            self.waiting_streak.set(0);
-        }
+        self.polls.set(poll.into());
         self.locked_pace.set(if poll { polling_pace } else { queueing_pace });
         if now < self.elision_due.get() {
             return self.start_locking(now);
@@ -356,7 +355,8 @@ impl Experiment {
         // The next trial will not have to translate what this one has.
         let recurring = self.time_lost.get() + if learnt > 1 { self.time_learning.get() } else { 0 };
         let payback = recurring.saturating_mul(PAYBACK).min(FIRST_SPELL << DOUBLINGS);
-        self.elision_due.set(now + payback.max(self.losses.win(1)));
+        // A program may have many locks that keep losing, so their rests grow fourfold.
+        self.elision_due.set(now + payback.max(self.losses.win(1 + self.losses.get().min(1))));
         self.start_locking(now)
     }
 
@@ -376,7 +376,7 @@ impl Experiment {
     }
 
     fn start_locking(&self, now: u64) -> Stage {
-        self.spell_end.set(now + self.waiting_streak.win(1).min(LONGEST_LOCKING));
+        self.spell_end.set(now + self.locking_spells.win(1).min(LONGEST_LOCKING));
         if self.favours_polling() { Stage::Polling } else { Stage::Resting }
     }
 }
