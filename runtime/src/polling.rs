@@ -11,7 +11,6 @@ use crate::signals::ThreadSignals;
 use crate::thread::Thread;
 use crate::{start, sys};
 use core::sync::atomic::AtomicU32;
-use core::time::Duration;
 use sle_abi::catalogue::{Family, Patience};
 use sle_dbt::AppAddr;
 use sle_stm::memory::Memory;
@@ -46,7 +45,7 @@ pub fn take(thread: &mut Thread) -> bool {
 
 /// Sleeps on a futex of its own, which any sandbox that lets a program use locks allows.
 pub fn nap(microseconds: u64) {
-    sys::wait(&AtomicU32::new(0), 0, Duration::from_micros(microseconds));
+    sys::wait_microseconds(&AtomicU32::new(0), 0, microseconds as i64);
 }
 
 struct Wait<'a> {

@@ -11,7 +11,7 @@ use sle_abi::setup::GATE_BYTES;
 
 /// A supervisor that has not picked up a request after this many waits is taken to be gone.
 const PICK_UP_WAITS: u32 = 100;
-const WAIT_MILLISECONDS: u64 = 20;
+const WAIT_MILLISECONDS: i64 = 20;
 
 /// Whether process ids mean to this process what they mean to the frontend.
 pub fn shares_ids() -> bool {
@@ -60,7 +60,7 @@ fn ask((board, supervisor): (&Board, u32), what: u32, addresses: [usize; 3]) {
             }
             return;
         }
-        sys::wait(&request.state, now, core::time::Duration::from_millis(WAIT_MILLISECONDS));
+        sys::wait(&request.state, now, WAIT_MILLISECONDS);
     }
 }
 

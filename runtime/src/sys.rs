@@ -141,9 +141,14 @@ pub unsafe fn unmap(address: usize, size: usize) {
     let _ = unsafe { call(linux::__NR_munmap, [address, size]) };
 }
 
-/// Waits up to `limit` while `word`, which may be shared between processes, holds `value`.
-pub fn wait(word: &AtomicU32, value: u32, limit: core::time::Duration) {
-    let limit = linux::timespec { tv_sec: limit.as_secs() as i64, tv_nsec: limit.subsec_nanos().into() };
+/// Waits up to `milliseconds` while `word`, which may be shared between processes, holds `value`.
+pub fn wait(word: &AtomicU32, value: u32, milliseconds: i64) {
+    wait_microseconds(word, value, 1000 * milliseconds);
+}
+
+/// The same for up to `microseconds`, which are less than a second.
+pub fn wait_microseconds(word: &AtomicU32, value: u32, microseconds: i64) {
+    let limit = linux::timespec { tv_sec: 0, tv_nsec: 1000 * microseconds };
     // SAFETY: the kernel only reads the word and the limit.
     let _ =
         unsafe { call(linux::__NR_futex, [input(word), linux::FUTEX_WAIT as usize, value as usize, input(&limit)]) };
