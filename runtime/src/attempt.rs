@@ -1,6 +1,6 @@
 //! One speculative run of a section, from its checkpoint to its commit or its abort.
 
-use crate::barriers::{CLEAN, DIRTY, PAGED, Specialised};
+use crate::barriers::{CLEAN, DIRTY, PAGED};
 use crate::checkpoint::ARGUMENTS;
 use crate::commit::Committer;
 use crate::engine::Engine;
@@ -14,7 +14,7 @@ use crate::{allocation, hooks, injection, start, translation};
 use core::sync::atomic::Ordering;
 use iced_x86::Register;
 use sle_abi::catalogue::{Role, Service};
-use sle_dbt::{AppAddr, Cache, CacheAddr, Context, Exit, Hazard, Origin};
+use sle_dbt::{AppAddr, Cache, Context, Exit, Hazard, Origin};
 use sle_stm::abort::Abort;
 use sle_stm::memory::Memory;
 
@@ -90,7 +90,8 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
     let wanted = (start, engine.serial, thread.generation());
     let code = match thread.section.last_start {
         (last, code) if last == wanted => code,
-        _ => code_for(thread, engine, start).inspect(|&code| thread.section.last_start = (wanted, code))?,
+        _ => translation::specialised(thread, engine, start)
+            .inspect(|&code| thread.section.last_start = (wanted, code))?,
     };
     thread.context.resume_at(code);
     loop {
@@ -106,7 +107,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                     return Ok(back);
                 }
                 let variant = if variant == CLEAN && !thread.transaction.writes.is_unused() { DIRTY } else { variant };
-                let code = code_for(thread, engine, Origin { pc: back, variant })?;
+                let code = translation::specialised(thread, engine, Origin { pc: back, variant })?;
                 thread.context.resume_at(code);
             }
             Exit::Called(number) => HostCall::from_number(number).serve(thread, engine)?,
@@ -116,7 +117,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                 if branch.is_none() && engine.cache.find(wanted).is_none() {
                     Committer::new(thread, engine).check_consistent()?;
                 }
-                code_for(thread, engine, wanted)?;
+                translation::specialised(thread, engine, wanted)?;
                 translation::link(engine, &mut thread.context, variant, branch)?;
             }
             Exit::Refused(hazard) => {
@@ -136,12 +137,6 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
             thread.context.budget.store(budget - 1, Ordering::Relaxed);
         }
     }
-}
-
-/// The translation of the trace that the thread is about to enter.
-#[inline(never)]
-fn code_for(thread: &Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
-    engine.cache.find(origin).map_or_else(|| translation::make_with(engine, origin, &Specialised::meeting(thread)), Ok)
 }
 
 /// Why an attempt that meets `hazard` ends.

@@ -1,11 +1,11 @@
 //! Telling the frontend what happened, through the board. Counts are kept only if asked for.
 
 use crate::locks::Lock;
-use crate::{engine, lessons, modules, start};
+use crate::{engine, modules, start};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use sle_abi::board::{Counts, LockReport, SHARDS};
 use sle_abi::catalogue::Family;
-use sle_abi::journal::{Kind, Lesson, packed};
+use sle_abi::journal::{Kind, packed};
 use sle_dbt::{Listing, Program};
 use sle_stm::abort::Abort;
 use sle_stm::policy::{Comparison, Verdict};
@@ -102,7 +102,6 @@ pub fn runtime_failure() {
 pub fn fragment(listing: &Listing, program: &dyn Program) {
     let Some(board) = start::board() else { return };
     board.fragments.fetch_add(1, Relaxed);
-    lessons::record(listing.origin.pc.0, Lesson::Trace, listing.origin.variant);
     if start::options().dump && !engine::has_failed() {
         self::listing(listing, program);
     }

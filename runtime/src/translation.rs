@@ -1,10 +1,12 @@
 //! Getting code into the cache: the process as the translator sees it, and the tool for this run.
 
-use crate::barriers::Barriers;
+use crate::barriers::{Barriers, Specialised};
 use crate::engine::Engine;
-use crate::{hooks, modules, report, start, sys};
+use crate::thread::Thread;
+use crate::{hooks, lessons, modules, report, start, sys};
+use sle_abi::journal::Lesson;
 use sle_abi::setup::Elide;
-use sle_dbt::{AppAddr, Cache, CacheAddr, CacheFull, Context, InPlace, Origin, Program, Tool};
+use sle_dbt::{AppAddr, Cache, CacheAddr, CacheFull, Context, InPlace, Listing, Origin, Program, Tool};
 use sle_stm::abort::Abort;
 
 /// How long to wait for another thread's translation, in rounds of [`sys::pause`].
@@ -42,14 +44,35 @@ fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
         Elide::Profile => &crate::profile::Tracer,
         Elide::Deadlocks | Elide::Recover => &crate::deadlocks::Buffering,
     };
-    make_with(engine, origin, tool)
+    make_with(engine, origin, tool, &|| true)
 }
 
-/// The translation of `origin`, which `tool` makes unless another thread does first.
+/// The translation of the trace that `thread` is about to speculate in, suited to its registers.
+#[inline(never)]
+pub fn specialised(thread: &Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
+    let make = || {
+        let tool = Specialised::meeting(thread);
+        make_with(engine, origin, &tool, &|| !tool.has_guessed())
+    };
+    engine.cache.find(origin).map_or_else(make, Ok)
+}
+
+/// The next run is told of a trace only if it `can_be_made_ahead`, before any thread has reached it.
 #[cold]
-pub fn make_with(engine: &Engine, origin: Origin, tool: &dyn Tool) -> Result<CacheAddr, Abort> {
+fn make_with(
+    engine: &Engine,
+    origin: Origin,
+    tool: &dyn Tool,
+    can_be_made_ahead: &dyn Fn() -> bool,
+) -> Result<CacheAddr, Abort> {
+    let list = |listing: Listing| {
+        if can_be_made_ahead() {
+            lessons::record(origin.pc.0, Lesson::Trace, origin.variant);
+        }
+        report::fragment(&listing, &Process);
+    };
     for round in (0..PATIENCE).take_while(|_| !crate::engine::has_failed()) {
-        match engine.cache.translate(origin, &Process, tool, |listing| report::fragment(&listing, &Process)) {
+        match engine.cache.translate(origin, &Process, tool, list) {
             Err(CacheFull::Busy) => sys::pause(round),
             outcome => return outcome.map_err(|_| Abort::RuntimeFailure),
         }

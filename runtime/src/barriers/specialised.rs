@@ -5,6 +5,7 @@
 //! So a guess only ever changes speed.
 
 use super::{Barriers, NEWEST_BLOCK, STACK, at_its_address, compare_with_bounds, shared};
+use crate::frames::RED_ZONE;
 use crate::modules;
 use crate::thread::Thread;
 use core::cell::Cell;
@@ -12,8 +13,6 @@ use core::ops::Range;
 use iced_x86::{Code, ConditionCode as If, Instruction, MemoryOperand, Mnemonic, OpKind, Register};
 use sle_dbt::asm::Op;
 use sle_dbt::{ADDRESS, Access, Emitter, Hazard, Place, StringOp, Tool, Use, VALUE};
-
-const RED_ZONE: u64 = 128;
 
 /// Memory that no other thread writes.
 enum Home {
@@ -28,6 +27,7 @@ pub struct Specialised {
     /// What each general register probably holds, after the instruction before `current`.
     registers: [Cell<Option<u64>>; 16],
     current: Cell<Instruction>,
+    has_guessed: Cell<bool>,
     stack_top: u64,
     newest_block: Range<usize>,
 }
@@ -38,9 +38,15 @@ impl Specialised {
         Self {
             registers: thread.context.registers.map(|value| Cell::new(Some(value))),
             current: Cell::default(),
+            has_guessed: Cell::new(false),
             stack_top: thread.transaction.private.stack().end as u64,
             newest_block: thread.transaction.private.newest(),
         }
+    }
+
+    /// Whether the code so far differs from what [`Barriers`] would have made.
+    pub fn has_guessed(&self) -> bool {
+        self.has_guessed.get()
     }
 
     fn value(&self, register: Register) -> Option<u64> {
@@ -114,6 +120,7 @@ impl Tool for Specialised {
             && access.fixed_address().is_none()
             && !e.flags_are_live();
         let Some(home) = open.then(|| self.home(access)).flatten() else { return Barriers.access(e, access) };
+        self.has_guessed.set(true);
         e.address(access);
         match home {
             Home::Private(bounds) => compare_with_bounds(e, bounds, access.size),

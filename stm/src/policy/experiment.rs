@@ -242,7 +242,9 @@ impl Experiment {
         let next = match stage {
             Stage::Quiet if elapsed > CONTENTION_SPAN => Stage::Quiet,
             Stage::Quiet if sections >= CONTENTIONS => self.begin(now, world),
-            Stage::Resting | Stage::Polling if now >= self.spell_end.get() => Stage::Quiet,
+            Stage::Resting if now >= self.spell_end.get() => Stage::Quiet,
+            // A polled lock changes hands seldom, so it might be long in showing contention again.
+            Stage::Polling if now >= self.spell_end.get() => Stage::Baseline,
             Stage::WarmUp if elapsed >= WINDOW * 3 / 8 => self.warm_up(sections, elapsed, now, world),
             // A few sections are enough if they took as long as twice as many should have.
             Stage::Trial
