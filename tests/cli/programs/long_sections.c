@@ -18,6 +18,9 @@ static void work(long id) {
         pthread_mutex_unlock(&coarse_lock);
         // Lets a waiter in, so that one thread does not keep the lock for its whole life.
         dawdle(TURNS / 4);
+        // On a loaded machine the threads may share a core, where that takes a sleep.
+        if (i % 8 == 0)
+            usleep(50);
     }
     CHECK(accounts[id].debit == SECTIONS);
 }
