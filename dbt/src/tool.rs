@@ -35,6 +35,8 @@ bitflags::bitflags! {
         const VARIANTS = 1 << 4;
         /// The functions of [`Program::intercept`], and the returns that the host then watches for.
         const FUNCTIONS = 1 << 5;
+        /// [`Tool::loaded`]
+        const LOADS = 1 << 6;
     }
 }
 
@@ -68,6 +70,10 @@ pub trait Tool {
 
     /// Runs before an instruction, once for each access that it is about to make.
     fn observe(&self, _e: &mut Emitter, _access: &Access) {}
+
+    /// Runs after an instruction that only reads one place in memory, or before it if the address would be
+    /// lost. A branch to the next instruction may run this code too, and a signal may make a thread miss it.
+    fn loaded(&self, _e: &mut Emitter, _access: &Access) {}
 
     /// Runs before a call or a return. [`Emitter::destination`] says where it goes.
     fn transfer(&self, _e: &mut Emitter, _transfer: Transfer) {}
