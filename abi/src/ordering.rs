@@ -14,6 +14,12 @@ pub enum Order {
     SemaphoreWait,
     /// Gives to it.
     SemaphorePost,
+    /// Wakes one or all of the threads that wait on the condition variable in its first argument.
+    Notify,
+    /// Ends the calling thread.
+    ThreadExit,
+    /// Allocates as many bytes as its first argument says, on pages of their own.
+    AllocatePages,
 }
 
 const fn function(library: Library, names: &'static [&'static str], order: Order) -> Function {
@@ -28,5 +34,10 @@ pub(crate) const FUNCTIONS: &[Function] = {
         function(Glibc, &["pthread_join"], Join),
         function(Glibc, &["sem_wait"], SemaphoreWait),
         function(Glibc, &["sem_post"], SemaphorePost),
+        function(Glibc, &["pthread_cond_signal", "__pthread_cond_signal"], Notify),
+        function(Glibc, &["pthread_cond_broadcast", "__pthread_cond_broadcast"], Notify),
+        function(Glibc, &["pthread_exit", "__pthread_exit"], ThreadExit),
+        function(Allocator, &["valloc"], AllocatePages),
+        function(Allocator, &["pvalloc"], AllocatePages),
     ]
 };
