@@ -1,0 +1,52 @@
+//! Each program in `corpus/races/racy/` has one kind of race, on the lines that it marks.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use serde_json::Value;
+
+use super::{FULL, Report, SAMPLING, program};
+use crate::support::in_repository;
+
+/// The innermost line of `file` in an access's stack.
+fn line_in(file: &str, access: &Value) -> Option<u64> {
+    let is_in_file = |site: &&Value| site["file"].as_str().is_some_and(|path| path.ends_with(file));
+    access["stack"].as_array()?.iter().find(is_in_file)?["line"].as_u64()
+}
+
+/// Whether the race is found. Whatever is reported must be on the marked lines, and on all of them.
+fn is_found(file: &str, report: &Report) -> bool {
+    assert!(report.outcome.passed(), "{}", report.outcome);
+    let source = fs::read_to_string(in_repository("corpus/races/racy").join(file)).unwrap();
+    let marked = source.lines().zip(1..).filter(|(line, _)| line.ends_with("// RACE")).map(|(_, number)| Some(number));
+    let accesses = report.races().iter().flat_map(|race| [&race["first"], &race["second"]]);
+    let reported: BTreeSet<_> = accesses.map(|access| line_in(file, access)).collect();
+    assert!(reported.is_empty() || reported == marked.collect(), "{reported:?}: {}", report.outcome);
+    !reported.is_empty()
+}
+
+#[test]
+fn full_finds_every_kind_and_sampling_all_but_the_hot_one() {
+    let entries = fs::read_dir(in_repository("corpus/races/racy")).unwrap();
+    let files: Vec<String> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    assert!(files.len() >= 20);
+    let mut missed = Vec::new();
+    for file in &files {
+        let command = [program(&format!("racy/{file}"), &["-g"])];
+        assert!(is_found(file, &Report::of(FULL, &command)), "--full missed {file}");
+        missed.extend((!is_found(file, &Report::of(SAMPLING, &command))).then_some(file));
+    }
+    assert_eq!(missed, ["hot_loop.c"]);
+}
+
+#[test]
+fn races_are_found_however_the_program_is_built() {
+    for flags in [&["-O0"], &["-static"], &["-no-pie"]] {
+        for file in ["different_locks.c", "cold_branch.c", "free_while_used.c"] {
+            let command = [program(&format!("racy/{file}"), flags)];
+            for mode in [SAMPLING, FULL] {
+                assert!(is_found(file, &Report::of(mode, &command)), "{file} with {flags:?} and {mode:?}");
+            }
+        }
+    }
+}
