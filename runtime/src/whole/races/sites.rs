@@ -263,8 +263,10 @@ impl Meaning {
             _ if super::has_threads() => ordering_of_move(e, access, library),
             _ => Ordering::None,
         };
-        if matches!(ordering, Ordering::Atomic | Ordering::Marks | Ordering::Polls) && library != Some(Library::Loader)
-        {
+        // The loader's code runs before any library is known, its own included.
+        let is_loader =
+            library == Some(Library::Loader) || !(super::has_threads() || modules::contains(e.pc().0 as usize));
+        if matches!(ordering, Ordering::Atomic | Ordering::Marks | Ordering::Polls) && !is_loader {
             super::marks::expect();
         }
         let kind = match access.how {
