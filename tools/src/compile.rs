@@ -16,7 +16,7 @@ use crate::workload::{Library, Workload};
 const CARGO_LIMIT: Duration = Duration::from_secs(30 * 60);
 const COMPILER_LIMIT: Duration = Duration::from_secs(120);
 
-fn in_repository(path: &str) -> PathBuf {
+pub fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(path)
 }
 

@@ -24,8 +24,10 @@ enum Suite {
     Translate,
     /// The workloads under sle-run races
     Races,
-    /// The workloads under sle-run deadlocks, with and without --recover
+    /// The workloads under sle-run deadlocks
     Deadlocks,
+    /// The workloads under sle-run deadlocks --recover
+    Recover,
 }
 
 #[derive(Args, Clone)]
@@ -116,7 +118,8 @@ pub fn markdown(runner: &Runner, arguments: &Arguments, threads: u32) -> Result<
     let mut rows = match arguments.suite {
         Suite::Translate => translate::rows(runner)?,
         Suite::Races => races::rows(runner, threads)?,
-        Suite::Deadlocks => deadlocks::rows(runner, threads)?,
+        Suite::Deadlocks => deadlocks::rows(runner, threads, "deadlocks")?,
+        Suite::Recover => deadlocks::rows(runner, threads, "deadlocks --recover")?,
     };
     rows.retain(|row| row.name.contains(&arguments.only));
     ensure!(!rows.is_empty(), "no program's name contains {:?}", arguments.only);
