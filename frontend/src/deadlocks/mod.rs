@@ -97,10 +97,13 @@ impl<'a> Watch<'a> {
     /// Some programs use a mutex as a semaphore, so a thread that waits for its own is in a deadlock only once
     /// no other thread is left to unlock it.
     fn mind_self_deadlock(&mut self, record: &Record) {
+        if record.times <= record.times_over {
+            self.stuck.insert(record.key, None);
+            return;
+        }
         let (process, thread) = (Pid::from_raw(record.process as i32), Pid::from_raw(record.parties[0].thread as i32));
         let others = target::threads(process).into_iter().filter(|&other| other != thread && !target::is_dead(other));
         let asleep: Option<Vec<_>> = others.map(|other| tasks::Sleeper::of(other).filter(|it| !it.is_timed)).collect();
-        let asleep = asleep.filter(|_| record.times > record.times_over);
         let before = self.stuck.insert(record.key, asleep.clone()).flatten();
         if asleep.is_some() && asleep == before && target::mapping(&self.board.file, 0).contains(&process) {
             let _ = kill(process, Signal::SIGKILL);
@@ -144,6 +147,9 @@ impl<'a> Watch<'a> {
         }
         if !is_complete || self.board.journal_used.load(Acquire) >= NESTING_ROOM {
             say("locks were nested in too many different ways to compare them all; an inversion may have been missed");
+        }
+        if self.board.journal().overflowed() {
+            say("the program had more to report than there was room for; the later part is missing");
         }
         let recoveries: u64 = findings.iter().filter(|it| it.kind == Kind::Recovered).map(|it| it.times).sum();
         if recoveries > 1 {

@@ -148,8 +148,9 @@ fn release_stray(ledger: &'static Ledger, claim: Claim, lock: &Lock) {
     let holder = holder.filter(|(other, held)| other.really_has(held));
     let parties =
         core::iter::once(Party::bare(ledger, claim)).chain(holder.map(|(other, held)| Party::bare(other, held)));
-    // glibc initialises a spin lock with the function that unlocks it.
-    if lock.kind.family != Family::Spin {
+    // glibc initialises a spin lock with the function that unlocks it. A compiler pairs the calls of a critical
+    // section, but may enter it through a function that is not hooked.
+    if !matches!(lock.kind.family, Family::Spin | Family::KmpCritical) {
         findings::report(Topic::StrayUnlock, parties);
     }
     // A mutex that knows its owner refuses, and any other lock is then free.
