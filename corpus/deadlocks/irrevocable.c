@@ -1,5 +1,6 @@
 // The rival does what cannot be undone: "output", a "condition" wait, or more stores than any "buffer"
-// holds. It does so once, and the other thread is the victim. With "both", neither can be.
+// holds. It does so once, and the other thread is the victim. With "both", neither can be. A
+// "reformed" victim has outgrown the buffer itself many times, but not lately.
 #include "clash.h"
 
 static volatile long cells[100000];
@@ -21,13 +22,15 @@ static void outgrow(void) {
 }
 
 static void (*deed)(void) = output;
-static bool both;
+static bool both, large;
 
 static NOINLINE void section(void) {
     pthread_mutex_lock(&first);
     steps++;
     if (both)
         output();
+    for (long i = 0; large && i < LENGTH(cells); i++)
+        cells[i] = 0;
     pthread_mutex_lock(&second);
     CHECK(cells[0] == (deed == outgrow) && cells[LENGTH(cells) - 1] == cells[0]);
     pthread_mutex_unlock(&second);
@@ -40,7 +43,12 @@ int main(int argc, char **argv) {
         deed = wait_on_condition;
     if (is_case(argc, argv, "buffer"))
         deed = outgrow;
+    long rehearsals = is_case(argc, argv, "reformed") ? 100 : 0;
+    for (long i = 0; i < rehearsals; i++) {
+        large = i < 20;
+        section();
+    }
     clash(section, deed, NULL);
-    CHECK(steps == 1);
+    CHECK(steps == 1 + rehearsals);
     return pass();
 }

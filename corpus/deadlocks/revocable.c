@@ -2,6 +2,7 @@
 // sleeps, reads the clock, counts in memory and copies strings. It wrote output under an older lock,
 // and its neighbouring bytes belong to the rival.
 #include "clash.h"
+#include <math.h>
 
 static pthread_mutex_t older = PTHREAD_MUTEX_INITIALIZER;
 static char text[300];
@@ -19,6 +20,8 @@ static void section(void) {
     CHECK(usleep(15000) == 0 && gettid() == getpid());
     struct timespec end = deadline_in(CLOCK_MONOTONIC, 0);
     CHECK((end.tv_sec - start.tv_sec) * 1000000000 + end.tv_nsec - start.tv_nsec >= 15000000);
+    char *end_of_number;
+    CHECK(strtod("2.5", &end_of_number) == 2.5 && ldexp(1.5, bytes.ours) == 3);
     for (volatile long i = 0; i < 100000; i++) {
     }
     pthread_mutex_lock(&second);

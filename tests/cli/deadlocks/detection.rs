@@ -31,12 +31,11 @@ fn rings_are_found() {
 }
 
 #[test]
-fn cycles_go_through_rwlocks_and_spin_locks() {
-    let cases = [("rwlocks.c", "writers"), ("rwlocks.c", "readers"), ("rwlocks.c", "crowd"), ("spin_locks.c", "")];
-    for (file, case) in cases {
-        let report = Report::detecting(&program(file).compile(), case);
+fn cycles_go_through_rwlocks() {
+    for case in ["writers", "readers", "crowd"] {
+        let report = Report::detecting(&program("rwlocks.c").compile(), case);
         assert_cycle(report.deadlock(false), 2);
-        assert_eq!(report.outcome.stderr.contains("for reading"), ["readers", "crowd"].contains(&case));
+        assert_eq!(report.outcome.stderr.contains("for reading"), case != "writers");
     }
 }
 

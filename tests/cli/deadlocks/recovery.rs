@@ -27,7 +27,7 @@ fn spares_the_rival(_: &Report, threads: &[Value]) {
 
 #[test]
 fn two_locks_in_opposite_order() {
-    for file in ["ring.c", "guards.cpp", "spin_locks.c"] {
+    for file in ["ring.c", "guards.cpp"] {
         recovers(file, "2", |report, threads| {
             assert_cycle(threads, 2);
             let headline =
@@ -49,6 +49,22 @@ fn rwlocks() {
     for case in ["writers", "readers", "crowd"] {
         recovers("rwlocks.c", case, |_, threads| assert_cycle(threads, 2));
     }
+}
+
+#[test]
+fn spin_locks_and_those_of_glib_and_openmp() {
+    let flags: [&[&str]; 3] = [&[], &["-DGLIB", "-l:libglib-2.0.so.0"], &["-fopenmp"]];
+    for (flags, kind) in flags.into_iter().zip(["spin lock", "GMutex", "OpenMP lock"]) {
+        let program = program("other_locks.c").flags(flags).compile();
+        assert_cycle(Report::detecting(&program, "").deadlock(false), 2);
+        let report = Report::recovering(&program, "");
+        assert!(report.deadlock(true)[0]["wants"]["kind"] == kind && report.outcome.passed(), "{}", report.outcome);
+    }
+}
+
+#[test]
+fn a_site_that_kept_outgrowing_the_buffer_can_be_a_victim_again() {
+    recovers("irrevocable.c", "reformed", spares_the_rival);
 }
 
 #[test]

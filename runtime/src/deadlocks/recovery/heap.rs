@@ -1,10 +1,9 @@
 //! The allocator in a nest. It is called natively; a rollback frees what was allocated since its savepoint,
 //! and what the section frees is freed once it has published.
 
-use super::Section;
+use super::{Section, keeping_vectors};
 use crate::guarded::AppMemory;
 use crate::{hooks, strings, sys};
-use core::arch::asm;
 use sle_abi::catalogue::Allocation;
 use sle_abi::setup::Hook;
 use sle_stm::abort::Abort;
@@ -66,23 +65,6 @@ impl Blocks {
             // SAFETY: the application freed the block, or will never know of it.
             unsafe { hooks::call(free, [address]) };
         }
-    }
-}
-
-/// Runs `work`, which calls the application's code, and puts back what leaving the cache does not save.
-#[cold]
-fn keeping_vectors(work: impl FnOnce()) {
-    /// The x87, vector and mask registers, which take under 3 KB.
-    const COMPONENTS: u32 = 0xe7;
-    #[repr(align(64))]
-    struct Area([u8; 3072]);
-    let mut area = Area([0; _]);
-    // SAFETY: the area is aligned and large enough, and every processor with FSGSBASE has the instructions.
-    // No vector register holds anything of ours across `work`.
-    unsafe {
-        asm!("xsave [{}]", in(reg) area.0.as_mut_ptr(), in("eax") COMPONENTS, in("edx") 0, options(nostack));
-        work();
-        asm!("xrstor [{}]", in(reg) area.0.as_ptr(), in("eax") COMPONENTS, in("edx") 0, clobber_abi("C"));
     }
 }
 

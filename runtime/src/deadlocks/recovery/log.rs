@@ -40,12 +40,14 @@ impl Section<'_> {
     pub(super) fn compact_log(&mut self) -> Result<(), Abort> {
         let (copy, start) = self.thread.logs();
         let Thread { transaction, recovery, .. } = self.thread;
-        if mark(transaction) - start.addr() < CAPACITY / 2 {
+        let end = mark(transaction);
+        if end - start.addr() < CAPACITY / 2 || end.abs_diff(recovery.crowded_at) < CAPACITY / 8 {
             return Ok(());
         }
         // SAFETY: the read log is not in use between two stays in the cache.
         let copy = unsafe { &mut *copy }.as_chunks_mut::<4>().0;
         let Some(kept) = gather(transaction, recovery.nest.events(), &mut copy[..CAPACITY / 4 / entry_size(8)]) else {
+            recovery.crowded_at = end;
             return Ok(());
         };
         let moved = |old: usize| start.addr() + entry_size(8) * kept.partition_point(|&[mark, ..]| mark < old as u64);

@@ -7,6 +7,7 @@
 mod binding;
 mod heap;
 mod log;
+mod misfits;
 mod nest;
 mod patience;
 mod sleeps;
@@ -29,6 +30,7 @@ use crate::lock_kinds::{Kind, Verb};
 use crate::locks::Lock;
 use crate::thread::Thread;
 use crate::{hooks, translation};
+use core::arch::asm;
 use core::sync::atomic::Ordering::Relaxed;
 use iced_x86::Register;
 use sle_abi::catalogue::{Family, Role, Service};
@@ -38,8 +40,8 @@ use sle_stm::transaction::STACK_SLACK;
 
 /// The loop iterations between two looks at the log and the clock.
 const BUDGET: i32 = 256;
-/// How often one nest starts again for reasons of ours: lazy binding, or a flush of the cache.
-const MOST_RERUNS: u32 = 64;
+/// How often one nest starts again because the cache was flushed.
+const MOST_RERUNS: u32 = 4;
 
 /// One thread's part in recovery. All zeroes is a valid value.
 #[repr(C)]
@@ -50,7 +52,9 @@ pub struct Recovery {
     patience: patience::Patience,
     /// How often the section has been rolled back for another thread.
     defeats: u32,
-    reruns: u32,
+    misfits: misfits::Misfits,
+    /// The end of the log when there was last no room to be made in it.
+    crowded_at: usize,
 }
 
 /// What a thread in a nest does next.
@@ -66,8 +70,6 @@ enum Step {
     /// Goes back to the start of the nest, and from there natively. That is the way out of a state which
     /// is not exact, and looks to everybody else like publishing at once.
     Unbuffer,
-    /// Goes back to the start of the nest, and from there in the cache.
-    Rerun,
 }
 
 /// A thread that is in a nest.
@@ -86,10 +88,31 @@ fn can_be_undone(lock: &Lock) -> bool {
         && lock.can_try()
 }
 
+/// Runs `work`, which calls the application's code, and puts back what leaving the cache does not save.
+#[cold]
+fn keeping_vectors<T>(work: impl FnOnce() -> T) -> T {
+    /// The x87, vector and mask registers, which take under 3 KB.
+    const COMPONENTS: u32 = 0xe7;
+    #[repr(align(64))]
+    struct Area([u8; 3072]);
+    let mut area = Area([0; _]);
+    // SAFETY: the area is aligned and large enough, and every processor with FSGSBASE has the instructions.
+    // No vector register holds anything of ours across `work`.
+    unsafe {
+        asm!("xsave [{}]", in(reg) area.0.as_mut_ptr(), in("eax") COMPONENTS, in("edx") 0, options(nostack));
+        let outcome = work();
+        asm!("xrstor [{}]", in(reg) area.0.as_ptr(), in("eax") COMPONENTS, in("edx") 0, clobber_abi("C"));
+        outcome
+    }
+}
+
 /// Starts a nest at `call`, which has just taken `lock` with this result.
 #[inline(always)]
 pub fn begin(thread: &mut Thread, call: &Call, lock: &Lock, result: u64) -> Next {
-    if !can_be_undone(lock) || entry::engine_for(thread).is_none() {
+    if !can_be_undone(lock)
+        || thread.recovery.misfits.skips(AppAddr(call.return_address))
+        || entry::engine_for(thread).is_none()
+    {
         return Next::Return(result);
     }
     let next = entry::go_inside(thread, call, lock.hook);
@@ -115,33 +138,39 @@ impl Section<'_> {
     #[inline(always)]
     fn follow(&mut self, start: AppAddr) -> AppAddr {
         self.open_nest();
-        let mut step = Step::Run(start);
+        let (mut step, mut reruns, mut fitted) = (Step::Run(start), 0, true);
         let pc = loop {
             AppMemory.reset();
             step = match step {
                 Step::Run(pc) => self.run_from(pc),
                 Step::Take => self.take(),
                 // Barriers may have borrowed a register that code translated since then uses.
-                Step::Leave(_) | Step::CallNatively if self.is_stale() => Step::Rerun,
+                Step::Leave(_) | Step::CallNatively if self.is_stale() => {
+                    reruns += 1;
+                    let pc = self.start_again();
+                    if reruns <= MOST_RERUNS { Step::Run(pc) } else { Step::Leave(pc) }
+                }
                 Step::Leave(pc) if self.publish() => break pc,
                 Step::CallNatively if self.publish() => {
                     let checkpoint = &self.thread.section.checkpoint;
                     checkpoint.call_again(&mut self.thread.context);
                     break AppAddr(hooks::get(checkpoint.hook).entry.load(Relaxed));
                 }
-                Step::Rerun if self.thread.recovery.reruns < MOST_RERUNS => {
-                    self.thread.recovery.reruns += 1;
-                    self.thread.prepare(self.engine);
-                    Step::Run(self.return_to_first())
-                }
-                Step::Leave(_) | Step::CallNatively | Step::Unbuffer | Step::Rerun => {
-                    self.thread.prepare(self.engine);
-                    Step::Leave(self.return_to_first())
+                Step::Leave(_) | Step::CallNatively | Step::Unbuffer => {
+                    fitted = false;
+                    Step::Leave(self.start_again())
                 }
             };
         };
+        self.thread.recovery.misfits.note(start, fitted);
         self.forget_defeats();
         pc
+    }
+
+    #[cold]
+    fn start_again(&mut self) -> AppAddr {
+        self.thread.prepare(self.engine);
+        self.return_to_first()
     }
 
     #[inline(always)]
@@ -169,7 +198,7 @@ impl Section<'_> {
                 }
                 Exit::Called(number) => self.serve(HostCall::from_number(number), pc),
                 Exit::Refused(Hazard::SystemCall) => Err(self.system_call(pc)),
-                Exit::Refused(_) => Err(if self.bind_lazily(pc) { Step::Rerun } else { Step::Leave(pc) }),
+                Exit::Refused(_) => Err(self.bind_lazily(pc).map_or(Step::Leave(pc), Step::Run)),
                 Exit::Faulted => Err(Step::Unbuffer),
             };
             if let Err(step) = outcome {

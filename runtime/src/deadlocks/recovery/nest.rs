@@ -124,7 +124,7 @@ impl Section<'_> {
     /// Starts with the acquisition at the checkpoint, which is the last in the ledger.
     #[inline(always)]
     pub(super) fn open_nest(&mut self) {
-        self.thread.recovery.reruns = 0;
+        self.thread.recovery.crowded_at = 0;
         self.thread.recovery.patience.renew();
         self.add_savepoint(Deed::Take, self.ledger.depth() - 1);
     }

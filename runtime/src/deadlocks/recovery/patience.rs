@@ -40,17 +40,14 @@ impl Section<'_> {
         &SETBACKS[scatter(self.thread.recovery.nest.site(), SITE_BITS)]
     }
 
-    fn share_of(&self, allowance: u64) -> u64 {
-        allowance >> (2 * self.setbacks().load(Relaxed))
-    }
-
     /// Whether the section may stay buffered, having used `ticks` of `allowance`. One with nothing in its
     /// log and no unlock put off hides nothing.
     fn may_go_on(&self, ticks: u64, allowance: u64) -> bool {
         let hides = || !self.thread.transaction.writes.is_unused() || self.thread.recovery.nest.has_unlocks();
-        let may = ticks <= self.share_of(allowance) || self.thread.recovery.nest.is_empty() || !hides();
+        let setbacks = self.setbacks().load(Relaxed);
+        let may = ticks <= allowance >> (2 * setbacks) || self.thread.recovery.nest.is_empty() || !hides();
         if !may {
-            self.setbacks().store((self.setbacks().load(Relaxed) + 1).min(MOST_SETBACKS), Relaxed);
+            self.setbacks().store((setbacks + 1).min(MOST_SETBACKS), Relaxed);
         }
         may
     }
@@ -71,7 +68,7 @@ impl Section<'_> {
 
     /// Charges a sleep. However long that was, it takes a few to look like polling.
     pub(super) fn slept(&mut self) {
-        self.spend(self.share_of(RUNNING) / 8);
+        self.spend(RUNNING / 8);
     }
 
     /// Whether the section may go on with a wait for a lock that began at `since`.
