@@ -11,12 +11,6 @@ pub const MOST_HOLDS: usize = 256;
 
 /// Where glibc keeps the thread's id, from `%fs`. Were it elsewhere, gates would find no seat.
 pub const THREAD_ID_AT: usize = 0x2d0;
-/// Where a mutex names its owner.
-pub const MUTEX_OWNER_AT: usize = 8;
-/// Where a mutex has its type.
-pub const MUTEX_KIND_AT: usize = 16;
-/// The bits of that field which a robust, priority or process-shared mutex sets.
-pub const MUTEX_SPECIAL: u32 = !(3 | 512);
 /// A word that only robust mutexes use, and that initialising clears. See [`Hold::tag`].
 pub const MUTEX_TAG_AT: usize = 24;
 /// The same in a rwlock, where it is padding.
@@ -60,7 +54,7 @@ impl How {
 /// One acquisition.
 #[repr(C)]
 pub struct Hold {
-    /// The lock's address. It is written last, and is zero in an unused entry.
+    /// The lock's address.
     pub lock: AtomicU64,
     /// The return address of the call.
     pub site: AtomicU64,
@@ -71,12 +65,10 @@ pub struct Hold {
     pub how: AtomicU64,
 }
 
-/// The locks of one thread, oldest first. A gate takes care of a plain mutex that is held alone.
+/// The locks of one thread, oldest first. A gate takes care of a mutex that is held alone.
 #[repr(C)]
 pub struct Holds {
-    /// The thread's `%fs` base.
-    pub control_block: AtomicU64,
-    /// The kernel's id for it.
+    /// The kernel's id for the thread.
     pub thread: AtomicU32,
     /// How many entries are in use.
     pub depth: AtomicU32,
@@ -84,10 +76,14 @@ pub struct Holds {
     pub held: [Hold; MOST_HOLDS],
 }
 
-/// Where gates look for a thread's [`Holds`]: its address or zero, by the low bits of the thread's id.
-pub type Seats = [AtomicUsize; SEATS];
-/// How many seats there are.
-pub const SEATS: usize = 4096;
+/// Where gates look for a thread's [`Holds`].
+#[repr(C)]
+pub struct Seats {
+    /// Always zero, which is no thread's id. An empty seat leads here.
+    pub nobody: u64,
+    /// By the low 16 bits of the thread's id: how far it is from this table to them.
+    pub distances: [AtomicUsize; 1 << 16],
+}
 
 /// What a [`crate::journal::Kind::Finding`] is about. Each party's first lock is the one in question,
 /// and the rest are those that it holds.

@@ -7,7 +7,7 @@
 use super::cycles::Trail;
 use crate::engine::{self, PROCESS};
 use crate::guarded::AppMemory;
-use crate::lock_kinds::MUTEX_OWNER;
+use crate::lock_kinds::{MUTEX_KIND, MUTEX_OWNER};
 use crate::locks::Lock;
 use crate::start::{self, Zeroed};
 use crate::sys;
@@ -15,12 +15,21 @@ use crate::thread::{MOST_THREADS, Thread};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
 use sle_abi::catalogue::Family;
-use sle_abi::deadlocks::{Hold, Holds, How, MOST_HOLDS, MUTEX_TAG_AT, RWLOCK_TAG_AT, SEATS};
+use sle_abi::deadlocks::{Hold, Holds, How, MOST_HOLDS, MUTEX_TAG_AT, RWLOCK_TAG_AT};
 use sle_abi::setup::Elide;
 use sle_stm::memory::Memory;
 
 /// In place of a lock that its thread turned out not to hold.
 const STRUCK_OUT: u64 = 1;
+
+/// The bit of a mutex's kind which says that it has no spare word.
+pub const ROBUST: u32 = 16;
+
+/// The tag of every lock with no spare word, whose address has to do. It tells programs apart.
+#[inline(always)]
+pub fn common_tag() -> u64 {
+    sys::input(start::setup()) as u64
+}
 
 /// A copy of a [`Hold`]: a lock that is held or wanted.
 #[derive(Clone, Copy)]
@@ -35,11 +44,8 @@ impl Claim {
     #[inline(always)]
     pub fn of(lock: &Lock, site: u64) -> Self {
         let claim = Self { lock: lock.address, site, tag: 0, how: How::new(lock.kind.family, lock.kind.shared) };
-        match claim.tag_address() {
-            Some(address) if lock.is_plain() => Self { tag: AppMemory.load(address, 8), ..claim },
-            // With no spare word, the address has to do. The runtime's own tells programs apart.
-            _ => Self { tag: sys::input(start::setup()) as u64, ..claim },
-        }
+        let has_room = |_: &usize| !claim.how.is(Family::Mutex) || super::mutex_field(lock, MUTEX_KIND) & ROBUST == 0;
+        Self { tag: claim.tag_address().filter(has_room).map_or_else(common_tag, |at| AppMemory.load(at, 8)), ..claim }
     }
 
     #[inline(always)]
@@ -78,6 +84,8 @@ pub struct Ledger {
     /// The process, and the id in the thread's state, that it was opened for.
     process: AtomicU64,
     opened_as: AtomicU32,
+    /// The thread's `%fs` base.
+    control_block: AtomicU64,
     /// The thread's id before a fork, which the mutexes that it held then still have.
     former_thread: AtomicU32,
     /// How many locks did not fit.
@@ -112,9 +120,11 @@ impl Ledger {
         let ledger = known.filter(is_open).or_else(|| Self::open(thread, known))?;
         // Gates know nothing of savepoints, nor of the wrappers that a site may be behind.
         if start::options().elide == Elide::Deadlocks && start::hints().is_empty() {
-            let seat = &start::setup().seats[ledger.thread() as usize % SEATS];
-            if seat.load(Relaxed) != sys::input(&ledger.holds) {
-                seat.store(sys::input(&ledger.holds), Relaxed);
+            let seats = &start::setup().seats;
+            let seat = &seats.distances[usize::from(ledger.thread() as u16)];
+            let distance = sys::input(&ledger.holds).wrapping_sub(sys::input(seats));
+            if seat.load(Relaxed) != distance {
+                seat.store(distance, Relaxed);
             }
         }
         Some(ledger)
@@ -133,7 +143,7 @@ impl Ledger {
         PROCESS.space.store(process.into(), Relaxed);
         ledger.end_wait();
         let is_new = id != ledger.thread();
-        if is_new && id == process && ledger.holds.control_block.load(Relaxed) == thread.context.fs_base {
+        if is_new && id == process && ledger.control_block.load(Relaxed) == thread.context.fs_base {
             ledger.former_thread.store(ledger.thread(), Relaxed);
         } else if is_new {
             ledger.truncate(0);
@@ -142,7 +152,7 @@ impl Ledger {
             ledger.looks.reset();
         }
         ledger.holds.thread.store(id, Relaxed);
-        ledger.holds.control_block.store(thread.context.fs_base, Relaxed);
+        ledger.control_block.store(thread.context.fs_base, Relaxed);
         ledger.opened_as.store(thread.id(), Relaxed);
         ledger.process.store(process.into(), Release);
         ledger.learn_name();

@@ -1,11 +1,13 @@
 //! Recording each new way in which locks are nested. The frontend looks for opposite orders among them.
 
 use super::findings::{self, Party, mix};
-use super::ledger::{Claim, Ledger};
+use super::ledger::{Claim, Ledger, ROBUST, common_tag};
+use crate::lock_kinds::MUTEX_KIND;
 use crate::start::{self, Zeroed};
 use crate::sys;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
+use sle_abi::catalogue::Family;
 use sle_abi::deadlocks::{Hold, How, NESTING_ROOM, Topic};
 use sle_stm::scatter;
 
@@ -76,8 +78,10 @@ fn record(ledger: &'static Ledger, taken: &mut Claim) {
 /// The tag of a lock that this thread holds, made now unless a fellow reader has just made it.
 fn give_tag(claim: &Claim) -> u64 {
     let tag = mix(sys::now(), claim.lock) | 1;
-    let is_there = |&address: &usize| address % 8 == 0 && !sys::read_words(address as u64, &mut [0]).is_empty();
-    let Some(address) = claim.tag_address().filter(is_there) else { return 1 };
+    // A gate notes a mutex without looking at its kind.
+    let kind = sys::read_words(claim.lock + MUTEX_KIND as u64, &mut [0]).first().map(|&word| word as u32);
+    let has_room = kind.is_some_and(|kind| !claim.how.is(Family::Mutex) || kind & ROBUST == 0);
+    let Some(address) = claim.tag_address().filter(|address| has_room && address % 8 == 0) else { return common_tag() };
     // SAFETY: the word is part of a lock that is held, and the C library does not use it.
     let word = unsafe { AtomicU64::from_ptr(core::ptr::with_exposed_provenance_mut(address)) };
     word.compare_exchange(0, tag, Relaxed, Relaxed).err().unwrap_or(tag)
