@@ -6,6 +6,7 @@ pub mod attach;
 pub mod board;
 pub mod catalogue;
 pub mod deadlocks;
+pub mod frames;
 pub mod journal;
 pub mod ordering;
 pub mod privileges;

@@ -143,7 +143,12 @@ pub unsafe fn unmap(address: usize, size: usize) {
 
 /// Waits up to `milliseconds` while `word`, which may be shared between processes, holds `value`.
 pub fn wait(word: &AtomicU32, value: u32, milliseconds: i64) {
-    let limit = linux::timespec { tv_sec: 0, tv_nsec: milliseconds * 1_000_000 };
+    wait_microseconds(word, value, 1000 * milliseconds);
+}
+
+/// The same for up to `microseconds`, which are less than a second.
+pub fn wait_microseconds(word: &AtomicU32, value: u32, microseconds: i64) {
+    let limit = linux::timespec { tv_sec: 0, tv_nsec: 1000 * microseconds };
     // SAFETY: the kernel only reads the word and the limit.
     let _ =
         unsafe { call(linux::__NR_futex, [input(word), linux::FUTEX_WAIT as usize, value as usize, input(&limit)]) };
