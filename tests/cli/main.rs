@@ -16,6 +16,7 @@ mod races;
 mod reports;
 #[path = "../support/mod.rs"]
 mod support;
+mod translate;
 mod workloads;
 
 use std::path::PathBuf;

@@ -66,6 +66,13 @@ impl StatsFile {
         command
     }
 
+    /// A number at the top of the file.
+    #[track_caller]
+    pub fn field(&self, name: &str) -> u64 {
+        let json: Value = serde_json::from_str(&fs::read_to_string(self.path()).unwrap()).unwrap();
+        json[name].as_u64().unwrap_or_else(|| panic!("no {name} in {json}"))
+    }
+
     pub fn try_read(&self) -> Result<Stats, String> {
         let text = fs::read_to_string(self.path()).map_err(|error| format!("no statistics were written: {error}"))?;
         serde_json::from_str(&text)

@@ -20,7 +20,7 @@ const MODES: [&[&str]; 5] = [
     &["--elide=always", "--order=strict"],
 ];
 
-fn count(short: usize) -> usize {
+pub fn count(short: usize) -> usize {
     if std::env::var_os("SLE_TEST_LONG").is_some() { 500 } else { short }
 }
 
@@ -29,7 +29,7 @@ fn time_limit() -> Duration {
 }
 
 /// The program's own mappings are kept from growing: it has one heap, and reuses its stacks.
-fn churn() -> Target {
+pub fn churn() -> Target {
     let tunables = "glibc.malloc.arena_max=1:glibc.pthread.stack_cache_size=1000000000";
     let mut target = Target::start(Command::new(program("churn")).env("GLIBC_TUNABLES", tunables));
     target.process = target.process.with_limit(time_limit());
@@ -37,7 +37,7 @@ fn churn() -> Target {
 }
 
 /// The size of the mappings, other than the heap, the stack and the read-only pages that come and go.
-fn mapped(target: &Target) -> u64 {
+pub fn mapped(target: &Target) -> u64 {
     let maps = procfs::process::Process::new(target.pid().as_raw()).unwrap().maps().unwrap();
     let is_own = |map: &procfs::process::MemoryMap| match map.pathname {
         MMapPath::Heap | MMapPath::Stack => true,

@@ -6,6 +6,7 @@ mod hazards;
 mod profiles;
 mod refusals;
 mod view;
+mod whole;
 
 use std::io::PipeWriter;
 use std::path::PathBuf;

@@ -71,6 +71,15 @@ static inline void tell(const char *line) {
 static inline void nap(void) { CHECK(usleep(1000) == 0); }
 
 static inline bool is_attached(void) {
+#ifdef WHOLE
+    // Nothing is patched, but there is a code cache.
+    FILE *maps = fopen("/proc/thread-self/maps", "r");
+    bool found = false;
+    for (char line[4400]; !found && fgets(line, sizeof line, maps);)
+        found = strstr(line, "/dev/zero");
+    fclose(maps);
+    return found;
+#endif
     const volatile uint64_t *code = (const volatile uint64_t *)pthread_mutex_lock;
     return code[0] != pristine_lock[0] || code[1] != pristine_lock[1];
 }
