@@ -48,6 +48,8 @@ pub enum Kind {
     Instructions,
     /// See [`crate::races`].
     DataRace,
+    /// See [`crate::deadlocks::FINDING_WORDS`].
+    Finding,
 }
 
 /// Something learnt about a place that would help the next run.

@@ -41,6 +41,17 @@ pub enum Elide {
     Profile,
     /// Nowhere: the whole program runs from the cache, and nothing is patched.
     Whole,
+    /// Nowhere: threads note their real locks, and look for a cycle before they wait.
+    Deadlocks,
+    /// Likewise, and sections buffer their stores so that a cycle can be undone.
+    Recover,
+}
+
+impl Elide {
+    /// Whether this is a mode of `sle-run deadlocks`.
+    pub const fn finds_deadlocks(self) -> bool {
+        matches!(self, Self::Deadlocks | Self::Recover)
+    }
 }
 
 /// The user's choices.
@@ -203,4 +214,6 @@ pub struct Setup {
     pub system_call: [AtomicU64; 2],
     /// Kept by the runtime.
     pub mappings: Mappings,
+    /// Likewise.
+    pub seats: crate::deadlocks::Seats,
 }

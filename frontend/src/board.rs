@@ -27,6 +27,8 @@ impl SharedBoard {
             64 << 20
         } else if options.learn || options.recording_bytes() != 0 || options.elide == Elide::Whole {
             4 << 20
+        } else if options.elide.finds_deadlocks() {
+            sle_abi::deadlocks::JOURNAL_BYTES
         } else {
             256 << 10
         };

@@ -8,6 +8,7 @@ mod attach;
 mod board;
 mod cache;
 mod cli;
+mod deadlocks;
 mod launch;
 mod monitor;
 mod names;
@@ -71,6 +72,7 @@ extern "C" fn run() -> c_int {
         cli::Command::Profile(arguments) => profile::run(arguments),
         cli::Command::Translate(arguments) => translate::run(arguments),
         cli::Command::Races(arguments) => races::run(arguments),
+        cli::Command::Deadlocks(arguments) => deadlocks::run(arguments),
         cli::Command::Report(arguments) => profile::report(arguments),
     });
     outcome.unwrap_or_else(|error| {

@@ -12,6 +12,7 @@ mod attempt;
 mod barriers;
 mod checkpoint;
 mod commit;
+mod deadlocks;
 mod engine;
 mod entry;
 mod errands;

@@ -137,7 +137,7 @@ pub fn prepare() {
     AVX512.store(detect_avx512(), Ordering::Relaxed);
     crate::engine::watch_forks();
     match options().elide {
-        Elide::Auto | Elide::Profile | Elide::Whole => {}
+        Elide::Auto | Elide::Profile | Elide::Whole | Elide::Deadlocks | Elide::Recover => {}
         Elide::Always => policy().fix_gates(DIVERT | STAMP),
         Elide::Never => policy().fix_gates(DIVERT),
     }

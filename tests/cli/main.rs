@@ -4,6 +4,7 @@ mod attach;
 mod cache;
 mod counts;
 mod data_races;
+mod deadlocks;
 mod debian;
 mod errors;
 mod full_code_cache;

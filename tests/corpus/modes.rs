@@ -39,6 +39,8 @@ const MODES: &[Mode] = &[
     Mode::new("translate", Launch::Whole(&["translate"])),
     // A tool's code in every block, and a cache that most programs fill.
     Mode::new("flushed", Launch::Whole(&["translate", "--count", "--cache-size=256K"])),
+    Mode::new("deadlocks", Launch::Plain(&["deadlocks"])),
+    Mode::new("recover", Launch::Plain(&["deadlocks", "--recover"])),
 ];
 
 impl Mode {
@@ -87,13 +89,16 @@ impl Mode {
 
 fn check_launched(mut launcher: Command, command_line: &[PathBuf], directives: &Directives) -> Result<(), String> {
     let already_strict = launcher.get_args().any(|option| option == STRICT_ORDER);
-    if directives.needs_strict_order && !already_strict && launcher.get_args().all(|option| option != "profile") {
+    let elides = launcher.get_args().next().is_some_and(|first| first.as_encoded_bytes().starts_with(b"--"));
+    if directives.needs_strict_order && !already_strict && elides {
         launcher.arg(STRICT_ORDER);
     }
     let outcome = run(launcher.args(command_line));
-    let may_report_races = already_strict || directives.needs_strict_order;
+    let may_report_races = already_strict || (directives.needs_strict_order && elides);
     let stderr_is_right = if directives.expects_notice {
         outcome.has_one_notice()
+    } else if launcher.get_args().next().is_some_and(|first| first == "deadlocks") {
+        directives.allows_reports(&outcome.stderr)
     } else {
         may_report_races || outcome.stderr.is_empty()
     };

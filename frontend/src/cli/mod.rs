@@ -1,9 +1,11 @@
 //! The command line. A first word that names no subcommand starts a launch, and so does `--`.
 
+mod deadlocks;
 mod profile;
 mod races;
 mod translate;
 
+pub use deadlocks::Deadlocks;
 pub use profile::{Profile, Report, Reports};
 pub use races::Races;
 pub use translate::Translate;
@@ -79,6 +81,9 @@ pub enum Command {
     #[command(after_help = translate::NOTES)]
     Translate(Translate),
     Races(Races),
+    /// Name the threads and locks of a deadlock, or recover from it
+    #[command(after_help = deadlocks::NOTES)]
+    Deadlocks(Deadlocks),
 }
 
 #[derive(Args)]
