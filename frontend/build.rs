@@ -7,7 +7,7 @@ use std::process::Command;
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 
 fn main() {
-    for source in ["abi", "dbt", "races", "runtime", "stm", "Cargo.toml", "Cargo.lock"] {
+    for source in ["abi", "dbt", "discover", "races", "runtime", "stm", "Cargo.toml", "Cargo.lock"] {
         println!("cargo::rerun-if-changed=../{source}");
     }
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));

@@ -24,6 +24,12 @@ pub enum Family {
     KmpCritical,
     /// `omp_nest_lock_t` in either library.
     OmpNest,
+    /// A described lock whose word has four bytes or more.
+    Word,
+    /// One whose word has fewer.
+    Byte,
+    /// One that is a pair of the program's own functions.
+    Custom,
 }
 
 /// How to tell from a lock's first 32 bits that nobody holds it: they equal `free` under `mask`.
@@ -50,6 +56,7 @@ impl Family {
             Self::GMutex => "GMutex",
             Self::GompLock | Self::KmpLock | Self::OmpNest => "OpenMP lock",
             Self::GompNamed | Self::GompCritical | Self::KmpCritical => "OpenMP critical section",
+            Self::Word | Self::Byte | Self::Custom => "described lock",
         }
     }
 
@@ -65,11 +72,19 @@ impl Family {
     /// How to see that the lock could be taken exclusively, if its layout is known.
     pub const fn peek(self) -> Option<Peek> {
         match self {
-            Self::Mutex | Self::GMutex | Self::GompLock | Self::GompNamed => Some(Peek { mask: !0, free: 0 }),
+            Self::Mutex | Self::GMutex | Self::GompLock | Self::GompNamed | Self::Word => {
+                Some(Peek { mask: !0, free: 0 })
+            }
+            Self::Byte => Some(Peek { mask: 0xff, free: 0 }),
             Self::RwLock => Some(Peek { mask: !1, free: 0 }),
             Self::Spin => Some(Peek { mask: !0, free: 1 }),
-            Self::GompCritical | Self::KmpLock | Self::KmpCritical | Self::OmpNest => None,
+            Self::GompCritical | Self::KmpLock | Self::KmpCritical | Self::OmpNest | Self::Custom => None,
         }
+    }
+
+    /// Whether its functions return zero for success and `EBUSY` for a lock that is held.
+    pub const fn returns_error(self) -> bool {
+        matches!(self, Self::Mutex | Self::RwLock | Self::Spin | Self::Word | Self::Byte)
     }
 
     /// Whether every release is sure to pass a patched function, which then advances the lock's
@@ -143,6 +158,24 @@ pub enum Service {
     Sleep,
 }
 
+impl Service {
+    /// The service whose function makes the system call with this number.
+    pub const fn of_system_call(number: u32) -> Option<Self> {
+        use linux_raw_sys::general as linux;
+        Some(match number {
+            linux::__NR_rt_sigaction => Self::SignalAction,
+            linux::__NR_sigaltstack => Self::SignalStack,
+            linux::__NR_rt_sigprocmask => Self::SignalMask,
+            linux::__NR_clone | linux::__NR_clone3 | linux::__NR_vfork => Self::Spawn,
+            linux::__NR_munmap | linux::__NR_mremap | linux::__NR_mprotect | linux::__NR_pkey_mprotect => Self::Remap,
+            linux::__NR_mmap => Self::Map,
+            linux::__NR_execve => Self::Exec,
+            linux::__NR_execveat => Self::ExecAt,
+            _ => return None,
+        })
+    }
+}
+
 /// What a function means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -192,6 +225,8 @@ pub enum Library {
     Gomp,
     /// LLVM's OpenMP runtime.
     Kmp,
+    /// None: a description file says where the function is.
+    Described,
 }
 
 /// One function of one library.
@@ -318,5 +353,11 @@ const COMMON: &[Function] = {
         function(Kmp, &["omp_unset_nest_lock"], Release(OmpNest)),
         function(Kmp, &["__kmpc_critical"], take(KmpCritical, Endless)),
         function(Kmp, &["__kmpc_end_critical"], Release(KmpCritical)),
+        function(Library::Described, &[], take(Word, Endless)),
+        function(Library::Described, &[], Release(Word)),
+        function(Library::Described, &[], take(Byte, Endless)),
+        function(Library::Described, &[], Release(Byte)),
+        function(Library::Described, &[], take(Custom, Endless)),
+        function(Library::Described, &[], Release(Custom)),
     ]
 };

@@ -50,6 +50,14 @@ pub enum Kind {
     DataRace,
     /// See [`crate::deadlocks::FINDING_WORDS`].
     Finding,
+    /// A [`crate::discover::Region`].
+    Region,
+    /// A [`crate::discover::Section`].
+    Section,
+    /// A [`crate::discover::Take`].
+    Take,
+    /// A [`crate::discover::Give`].
+    Give,
 }
 
 /// Something learnt about a place that would help the next run.

@@ -19,9 +19,9 @@ pub const RETURNED: u32 = 1 << 16;
 /// How far before a function's `original` the code starts that also has its return watched.
 pub const WATCH_BYTES: u64 = 14;
 /// The most functions that one process can have hooked.
-pub const MOST_HOOKS: usize = 256;
+pub const MOST_HOOKS: usize = 512;
 /// The room for the gates of one module.
-pub const GATE_BYTES: usize = 16 * 1024;
+pub const GATE_BYTES: usize = 320 * 1024;
 
 /// The length of the jump that a patch writes.
 pub const JUMP_BYTES: usize = 5;
@@ -70,6 +70,8 @@ pub struct Options {
     pub count: bool,
     /// Whether to put each fragment's code in the journal.
     pub dump: bool,
+    /// Whether to ask for hooks in every library, whatever its name.
+    pub every_library: bool,
     /// Whether to put lessons in the journal.
     pub learn: bool,
     /// For a profile, the sections in each phase: timing, silent, tracing, silent.
@@ -167,6 +169,8 @@ pub struct Hook {
     pub function: u64,
     /// How it is patched.
     pub patch: Patch,
+    /// What it has if it is not one of the catalogue's functions.
+    pub site: crate::sites::Site,
 }
 
 impl Hook {

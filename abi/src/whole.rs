@@ -15,6 +15,8 @@ pub enum Analysis {
     Tracer,
     /// Looks for data races.
     Races,
+    /// Looks for locks and for critical sections.
+    Discover,
 }
 
 impl Analysis {
@@ -25,7 +27,7 @@ impl Analysis {
 
     /// Whether the frontend finds the catalogue's functions for it.
     pub const fn hears_functions(self) -> bool {
-        matches!(self, Self::Races)
+        matches!(self, Self::Races | Self::Discover)
     }
 }
 
@@ -39,6 +41,8 @@ pub struct Options {
     pub cache_kibibytes: u32,
     /// For [`Analysis::Races`].
     pub races: crate::races::Options,
+    /// For [`Analysis::Discover`].
+    pub discover: crate::discover::Options,
 }
 
 /// Totals over every process of the run.

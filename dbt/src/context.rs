@@ -138,6 +138,11 @@ impl Context {
         self.vectors_saved = false;
     }
 
+    /// Sets the low halves of the first vector registers, and has the flags restored with them.
+    pub fn set_vectors(&mut self, vectors: &[[u8; 16]; 16]) {
+        (self.vectors, self.vectors_saved) = (*vectors, true);
+    }
+
     /// Sets the status flags from an image of the flags register.
     pub fn set_flags(&mut self, rflags: u64) {
         self.flags = (rflags & 0xff) << 8 | rflags >> 11 & 1;

@@ -15,6 +15,11 @@ pub trait Program {
     /// entry of a function that takes no floating-point arguments.
     fn intercept(&self, pc: AppAddr) -> Option<u32>;
 
+    /// Whether the instruction at `pc` is to be refused as [`Hazard::Atomic`], whatever it is.
+    fn withholds(&self, _pc: AppAddr) -> bool {
+        false
+    }
+
     /// Whether these bytes cannot change without a flush of the cache.
     fn is_constant(&self, address: u64, size: usize) -> bool;
 }
@@ -35,6 +40,8 @@ bitflags::bitflags! {
         const VARIANTS = 1 << 4;
         /// The functions of [`Program::intercept`], and the returns that the host then watches for.
         const FUNCTIONS = 1 << 5;
+        /// [`Tool::after`]
+        const OUTCOMES = 1 << 6;
     }
 }
 
@@ -68,6 +75,9 @@ pub trait Tool {
 
     /// Runs before an instruction, once for each access that it is about to make.
     fn observe(&self, _e: &mut Emitter, _access: &Access) {}
+
+    /// Runs after every instruction that does not branch.
+    fn after(&self, _e: &mut Emitter) {}
 
     /// Runs before a call or a return. [`Emitter::destination`] says where it goes.
     fn transfer(&self, _e: &mut Emitter, _transfer: Transfer) {}

@@ -54,6 +54,9 @@ pub(crate) fn decode(program: &dyn Program, pc: AppAddr) -> Result<Instruction, 
     if let Some(function) = program.intercept(pc) {
         return Err(End::Intercept(pc, function));
     }
+    if program.withholds(pc) {
+        return Err(End::Refuse(pc, Hazard::Atomic));
+    }
     let mut code = [0; LONGEST_INSTRUCTION];
     match program.read_code(pc, &mut code) {
         0 => Err(End::Refuse(pc, Hazard::UnknownCode)),

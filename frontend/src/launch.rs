@@ -6,6 +6,7 @@
 
 use crate::board::SharedBoard;
 use crate::cli::Launch;
+use crate::described::{Locks, Subject};
 use crate::report::Outputs;
 use crate::supervisor::{self, Plan};
 use crate::{CANNOT_EXECUTE, NOT_FOUND, cache, monitor, say};
@@ -25,11 +26,12 @@ pub fn run(arguments: &Launch) -> Result<c_int> {
         Ok(program) => program,
         Err(status) => return Ok(status),
     };
+    let locks = Locks::load(arguments.elision.locks.as_deref(), &Subject::Command(&arguments.command), false)?;
     let outputs = Outputs::open(&arguments.elision)?;
     let store = arguments.elision.cache.as_deref().map(cache::Store::open).transpose()?.flatten();
     let options = arguments.elision.options();
     let board = SharedBoard::new(&options)?;
-    let plan = Plan { options, board: &board, store: store.as_ref() };
+    let plan = Plan { options, board: &board, store: store.as_ref(), locks };
     let start = || program.start(&plan);
     if !arguments.elision.wants_report() && can_become_program() {
         return Ok(start());
@@ -73,7 +75,7 @@ impl<'a> Program<'a> {
 }
 
 /// Where `execvp` would find the program.
-fn locate(name: &Path) -> Option<PathBuf> {
+pub fn locate(name: &Path) -> Option<PathBuf> {
     if name.as_os_str().as_bytes().contains(&b'/') {
         return Some(name.to_owned());
     }

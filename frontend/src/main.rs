@@ -9,6 +9,8 @@ mod board;
 mod cache;
 mod cli;
 mod deadlocks;
+mod described;
+mod discover;
 mod launch;
 mod monitor;
 mod names;
@@ -71,6 +73,7 @@ extern "C" fn run() -> c_int {
         cli::Command::Attach(arguments) => attach::command::run(arguments),
         cli::Command::Profile(arguments) => profile::run(arguments),
         cli::Command::Translate(arguments) => translate::run(arguments),
+        cli::Command::Discover(arguments) => discover::run(arguments),
         cli::Command::Races(arguments) => races::run(arguments),
         cli::Command::Deadlocks(arguments) => deadlocks::run(arguments),
         cli::Command::Report(arguments) => profile::report(arguments),

@@ -112,6 +112,6 @@ pub fn run(arguments: &Translate) -> Result<c_int> {
         return watch::run(&arguments.target, options, || Reports::open(arguments));
     }
     let board = SharedBoard::new(&options)?;
-    let plan = Plan { options, board: &board, store: None };
+    let plan = Plan::new(options, &board);
     Ok(Program::find(&arguments.target.command).map_or_else(|status| status, |program| program.start(&plan)))
 }

@@ -56,7 +56,7 @@ pub fn run<O: Observer>(target: &Target, options: Options, open: impl FnOnce() -
         Err(status) => return Ok(status),
     };
     let (mut observer, board) = (open()?, SharedBoard::new(&options)?);
-    let plan = Plan { options, board: &board, store: None };
+    let plan = Plan::new(options, &board);
     let ending =
         monitor::run(|| program.start(&plan), board.stream().map(|_| TICK), || keep_up(&mut observer, &board))?;
     finish(observer, &board)?;
@@ -64,7 +64,8 @@ pub fn run<O: Observer>(target: &Target, options: Options, open: impl FnOnce() -
 }
 
 fn join(process: Pid, duration: Option<Duration>, options: Options, mut observer: impl Observer) -> Result<c_int> {
-    let mut session = Session::begin(process, &attach::Plan { options, store: None })?;
+    let mut session =
+        Session::begin(process, &attach::Plan { options, store: None, locks: crate::described::Locks::NONE })?;
     tracing::info!("attached");
     let board = session.board().clone();
     if session.wait(duration, || keep_up(&mut observer, &board)) == attach::Ending::Replaced {

@@ -10,10 +10,11 @@ use crate::lock_kinds::{Kind, Verb};
 use crate::locks::Lock;
 use crate::races::Watch;
 use crate::thread::Thread;
-use crate::{allocation, hooks, injection, start, translation};
+use crate::{allocation, hooks, injection, sites, start, translation};
 use core::sync::atomic::Ordering;
 use iced_x86::Register;
 use sle_abi::catalogue::{Role, Service};
+use sle_abi::sites::RED_ZONE;
 use sle_dbt::{AppAddr, Cache, Context, Exit, Hazard, Origin};
 use sle_stm::abort::Abort;
 use sle_stm::memory::Memory;
@@ -37,7 +38,9 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>,
     // Seeing the lock free, after seeing that it is stamped, rules out a holder that is not.
     (familiar || lock.await_free()).then_some(()).ok_or(Abort::LockBusy)?;
     section.checkpoint.return_into(context, result);
-    transaction.begin(context.get(Register::RSP) as usize);
+    let free_stack =
+        if section.start.is_in_use { section.start.pass(lock.hook, context) } else { context.get(Register::RSP) };
+    transaction.begin(free_stack as usize);
     scratch.replaced_stack = context.get(Register::RSP);
     context.budget.store(BUDGET, Ordering::Relaxed);
     let pc = AppAddr(section.checkpoint.return_address);
@@ -59,7 +62,6 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>,
 
 #[inline(always)]
 fn finish(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
-    thread.transaction.drop_dead_frames(thread.context.get(Register::RSP) as usize);
     thread.section.can_fall_back = false;
     let outcome = Committer::new(thread, engine).commit();
     match outcome {
@@ -96,6 +98,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
             Exit::Intercepted(variant, index) => {
                 let (back, last) = intercepted(thread, engine, index).inspect_err(|_| thread.section.culprit = pc)?;
                 if last {
+                    thread.transaction.drop_dead_frames(thread.context.get(Register::RSP) as usize);
                     return Ok(back);
                 }
                 let variant = if variant == CLEAN && !thread.transaction.writes.is_unused() { DIRTY } else { variant };
@@ -112,7 +115,9 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
             }
             Exit::Refused(hazard) => {
                 thread.section.culprit = pc;
-                return Err(refusal(hazard));
+                if let Some(back) = at_site(thread, engine, pc, hazard)? {
+                    return Ok(back);
+                }
             }
             Exit::Faulted => {
                 let (address, transaction) = (thread.signals.fault_address, &thread.transaction);
@@ -127,6 +132,25 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
             thread.context.budget.store(budget - 1, Ordering::Relaxed);
         }
     }
+}
+
+/// Acts out the instruction at `pc` if it is a described lock's. Returns where the thread goes on if that
+/// ends the section.
+#[inline(never)]
+fn at_site(thread: &mut Thread, engine: &Engine, pc: u64, hazard: Hazard) -> Result<Option<AppAddr>, Abort> {
+    let (lock, next) = sites::meet(thread, sites::index_at(pc).ok_or(refusal(hazard))?)?;
+    if lock.kind.verb == Verb::Acquire {
+        nest(thread, lock)?;
+    } else if thread.section.locks.release(lock)? {
+        thread.transaction.drop_dead_frames((thread.context.get(Register::RSP) - RED_ZONE) as usize);
+        thread.section.culprit = 0;
+        return Ok(Some(next));
+    }
+    // The exit does not say which variant it came from, and this one can see whatever has been stored.
+    let variant = if thread.transaction.pages.is_empty() { DIRTY } else { PAGED };
+    thread.context.resume_at(translation::get(engine, Origin { pc: next, variant })?);
+    thread.section.culprit = 0;
+    Ok(None)
 }
 
 /// Why an attempt that meets `hazard` ends.

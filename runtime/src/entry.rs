@@ -6,13 +6,14 @@
 use crate::engine::{self, Engine};
 use crate::lock_kinds::{Kind, Verb};
 use crate::thread::{self, Thread};
-use crate::{deadlocks, hooks, passthrough, profile, section, services, start, sys};
+use crate::{deadlocks, hooks, passthrough, profile, section, services, sites, start, sys};
 use core::arch::{asm, global_asm};
 use core::mem::offset_of;
 use core::sync::atomic::{Ordering, compiler_fence};
 use linux_raw_sys::general::SIG_SETMASK;
 use sle_abi::catalogue::Role;
 use sle_abi::setup::{Elide, WATCH_BYTES};
+use sle_abi::sites::Act;
 
 /// A call to a patched function, as the entry routine leaves it on the application's stack.
 #[repr(C)]
@@ -96,6 +97,7 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
     let next = match Kind::of(hook).verb {
         _ if start::options().elide == Elide::Profile => profile::hear(call, index),
         _ if start::options().elide.finds_deadlocks() => deadlocks::hear(call, index),
+        Verb::Acquire if hook.site.at != 0 && !sites::can_start(&hook.site, call) => Next::Original,
         Verb::Acquire if !engine::has_failed() => match thread::current().or_else(thread::claim) {
             Some(thread) => {
                 // SAFETY: the state is this thread's own. If it is in use further up the stack,
@@ -149,6 +151,10 @@ pub fn go_inside(thread: &mut Thread, call: &Call, index: u32) -> Next {
     thread.context.inside.store(1, Ordering::Relaxed);
     compiler_fence(Ordering::SeqCst);
     thread.section.checkpoint.take(call, index);
+    thread.section.start.is_in_use = hooks::get(index).site.act != Act::None;
+    if thread.section.start.is_in_use {
+        sites::take_checkpoint(thread, call);
+    }
     Next::Inside
 }
 

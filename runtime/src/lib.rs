@@ -38,6 +38,7 @@ mod report;
 pub mod section;
 mod services;
 mod signals;
+mod sites;
 mod start;
 mod strings;
 mod supervisor;

@@ -62,6 +62,7 @@ impl Kind {
             Family::Mutex => (40, MUTEX_KIND as u8, !(MUTEX_TYPE | MUTEX_NO_HARDWARE_ELISION)),
             Family::RwLock => (56, RWLOCK_SHARED, !0),
             Family::GompCritical => (0, 0, 0),
+            Family::Byte | Family::Custom => (1, 0, 0),
             _ => (4, 0, 0),
         };
         let (free, idle) = match family.peek() {

@@ -107,7 +107,7 @@ impl Lock {
 
     pub fn means_taken(&self, result: u64, patience: Patience) -> bool {
         match self.kind.family {
-            Family::Mutex | Family::RwLock | Family::Spin => result as u32 == 0,
+            family if family.returns_error() => result as u32 == 0,
             _ => patience != Patience::Try || result as u32 != 0,
         }
     }
@@ -158,7 +158,7 @@ impl Lock {
         // SAFETY: the application asked for this lock.
         let result = unsafe { hooks::call(self.try_function(), self.arguments) };
         let busy = match self.kind.family {
-            Family::Mutex | Family::RwLock | Family::Spin => result as u32 == linux_raw_sys::errno::EBUSY,
+            family if family.returns_error() => result as u32 == linux_raw_sys::errno::EBUSY,
             _ => result as u32 == 0,
         };
         (!busy).then_some(result)
@@ -193,7 +193,8 @@ impl Lock {
 
     #[cold]
     fn try_out(self) -> bool {
-        let Some(Peek { free, .. }) = self.kind.family.peek() else { return true };
+        // A description has said how its lock is laid out.
+        let Some(Peek { free, .. }) = self.kind.family.peek().filter(|_| self.hook().site.at == 0) else { return true };
         let (mut storage, deadline) = ([u64::from(free), 0, 0, 0, 0, 0, 0, 0], [0u64; 2]);
         let (address, deadline) = (sys::output(&mut storage) as u64, sys::input(&deadline) as u64);
         let second = if self.kind.patience == Patience::Deadline { deadline } else { 0 };

@@ -5,7 +5,7 @@
 //! under the loader's own lock, and is read without any.
 
 use crate::start::{self, Zeroed};
-use crate::{engine, hooks};
+use crate::{engine, hooks, sites};
 use core::ffi::{CStr, c_char};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize, Ordering::*};
@@ -72,7 +72,30 @@ pub fn contains(address: usize) -> bool {
 /// What `look` makes of the file name of the library at `address`.
 pub fn library_at<T>(address: usize, look: impl FnOnce(&[u8]) -> T) -> Option<T> {
     let module = module_at(address).filter(|module| module.path.load(Relaxed) != 0)?;
-    path_of(module, &mut []).rsplit(|&byte| byte == b'/').next().map(look)
+    Some(look(file_name(path_of(module, &mut []))))
+}
+
+fn is_named(address: u64, names: &[&str]) -> bool {
+    library_at(address as usize, |file| names.iter().any(|name| file.starts_with(name.as_bytes()))) == Some(true)
+}
+
+fn file_name(path: &[u8]) -> &[u8] {
+    path.rsplit(|&byte| byte == b'/').next().unwrap_or_default()
+}
+
+/// Whether `address` is in the C library or its loader.
+pub fn is_c_library(address: u64) -> bool {
+    is_named(address, &["libc.so", "libc-2", "libpthread", "ld-", "[vdso]"])
+}
+
+/// Whether `address` is in the program, or in a library other than those that languages come with.
+pub fn is_application(address: u64) -> bool {
+    let is_support = || {
+        is_c_library(address)
+            || is_named(address, LIBRARY_NAMES)
+            || is_named(address, &["libstdc++", "libc++", "libgcc_s", "libm.so", "libm-2"])
+    };
+    contains(address as usize) && !is_support()
 }
 
 /// Where the program's own file is.
@@ -82,8 +105,9 @@ pub fn program() -> Range<usize> {
 
 /// How many bytes of trusted code there are from `address` on.
 pub fn code_after(address: usize) -> usize {
-    let code =
-        module_at(address).and_then(|module| module.code.iter().map(Span::get).find(|code| code.contains(&address)));
+    let in_gate = || sites::with_gate_at(address as u64).map(|site| address..site.gate[1] as usize);
+    let code = module_at(address)
+        .map_or_else(in_gate, |module| module.code.iter().map(Span::get).find(|code| code.contains(&address)));
     MET_UNKNOWN_CODE.fetch_or(code.is_none(), Relaxed);
     code.map_or(0, |code| code.end - address)
 }
@@ -101,6 +125,8 @@ pub fn address_in(identity: u64, offset: u64) -> Option<u64> {
 
 /// `address` in a form that the frontend can name.
 pub fn place_of(address: u64) -> Place {
+    let in_gate = || sites::with_gate_at(address).map_or(address, |site| site.at + 1);
+    let address = if contains(address as usize) { address } else { in_gate() };
     let (Some(module), Some(board), Some(journal)) = (module_at(address as usize), start::board(), start::journal())
     else {
         return Place::new(0, address);
@@ -299,7 +325,7 @@ pub fn follow_loader() {
         let extent = module.extent.get();
         hooks::all()
             .iter()
-            .filter(|hook| extent.contains(&(hook.entry.load(Relaxed) as usize)))
+            .filter(|hook| [hook.entry.load(Relaxed), hook.site.at].iter().any(|&at| extent.contains(&(at as usize))))
             .for_each(|hook| hook.entry.store(0, Relaxed));
         distrust(extent);
         module.loaded.store(false, Release);
@@ -312,9 +338,8 @@ pub fn follow_loader() {
         };
         added = true;
         // SAFETY: the loader keeps the path.
-        let name =
-            unsafe { CStr::from_ptr(map.path) }.to_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default();
-        if LIBRARY_NAMES.iter().any(|prefix| name.starts_with(prefix.as_bytes())) {
+        let name = file_name(unsafe { CStr::from_ptr(map.path) }.to_bytes());
+        if start::options().every_library || LIBRARY_NAMES.iter().any(|prefix| name.starts_with(prefix.as_bytes())) {
             crate::supervisor::hook_library(module.extent.get());
         }
     }

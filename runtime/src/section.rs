@@ -46,6 +46,7 @@ pub(crate) struct Section {
     pub locks: LockSet,
     pub habits: Habits,
     pub ledger: Ledger,
+    pub start: crate::sites::Start,
 }
 
 /// Decides what a call to a lock function does.
@@ -83,6 +84,9 @@ pub(crate) fn run(thread: &mut Thread, engine: &Engine) {
 
 /// Sets the context to call the real lock function.
 fn fall_back(thread: &mut Thread) {
+    if thread.section.start.is_in_use {
+        return thread.section.start.go_back(&thread.section.checkpoint, &mut thread.context);
+    }
     thread.section.checkpoint.call_again(&mut thread.context);
     thread.context.leave_to(AppAddr(hooks::get(thread.section.checkpoint.hook).original));
 }
@@ -112,6 +116,9 @@ pub fn give_up() -> ! {
 
 fn roll_back(thread: &mut Thread) {
     thread.section.checkpoint.restore_floating_point();
+    if thread.section.start.is_in_use {
+        thread.section.start.restore_wide_state();
+    }
     thread.section.ledger.settle(false);
 }
 

@@ -11,7 +11,7 @@ use sle_stm::memory::{PAGE, span};
 #[inline(never)]
 pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
     let (service, arguments, raw) = match service {
-        Service::RawSystemCall => match system_call(call.arguments[0] as u32) {
+        Service::RawSystemCall => match Service::of_system_call(call.arguments[0] as u32) {
             Some(service) => (service, &call.arguments[1..], true),
             None => return Next::Original,
         },
@@ -50,18 +50,4 @@ pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
         Service::RawSystemCall | Service::Sleep => {}
     }
     Next::Original
-}
-
-/// The service whose function makes the system call with this number.
-const fn system_call(number: u32) -> Option<Service> {
-    Some(match number {
-        linux::__NR_rt_sigaction => Service::SignalAction,
-        linux::__NR_sigaltstack => Service::SignalStack,
-        linux::__NR_rt_sigprocmask => Service::SignalMask,
-        linux::__NR_munmap | linux::__NR_mremap | linux::__NR_mprotect | linux::__NR_pkey_mprotect => Service::Remap,
-        linux::__NR_mmap => Service::Map,
-        linux::__NR_execve => Service::Exec,
-        linux::__NR_execveat => Service::ExecAt,
-        _ => return None,
-    })
 }

@@ -23,6 +23,10 @@ impl Program for Process {
             .filter(|&index| start::options().elide != Elide::Never || crate::passthrough::stops_at(index))
     }
 
+    fn withholds(&self, pc: AppAddr) -> bool {
+        crate::sites::index_at(pc.0).is_some()
+    }
+
     fn is_constant(&self, address: u64, size: usize) -> bool {
         modules::is_constant(address as usize, size)
     }

@@ -6,6 +6,7 @@ mod counts;
 mod data_races;
 mod deadlocks;
 mod debian;
+mod discover;
 mod errors;
 mod full_code_cache;
 mod launcher;

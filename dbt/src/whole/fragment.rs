@@ -154,6 +154,10 @@ impl Builder<'_, '_> {
             }
             let Some(opening) = stretch.sequences.iter().find(|sequence| sequence.first == index) else {
                 self.point(is_entry, |this| this.step(index, None));
+                if wanted.contains(Events::OUTCOMES) && stretch.steps[index].kind == Kind::Copied {
+                    self.e.live.flags = live[index + 1];
+                    self.e.with_scratch(|e| tool.after(e));
+                }
                 continue;
             };
             sequence = opening.steps(stretch);

@@ -21,6 +21,7 @@ mod whole;
 
 use crate::board::SharedBoard;
 use crate::cache::Store;
+use crate::described::Locks;
 use crate::supervisor::tracee::Memory;
 use crate::{say, supervisor};
 use anyhow::{Context, Result};
@@ -77,6 +78,7 @@ fn persist<T>(patience: Duration, mut step: impl FnMut() -> Result<T>) -> Result
 pub struct Plan<'a> {
     pub options: Options,
     pub store: Option<&'a Store>,
+    pub locks: &'static Locks,
 }
 
 /// Why [`Session::wait`] returned.
@@ -143,7 +145,7 @@ impl Session {
         let options = plan.options;
         let tenure = Tenure {
             holder,
-            options: sle_abi::journal::identity(format!("{options:?}").as_bytes()),
+            options: sle_abi::journal::identity(format!("{options:?} {:?}", plan.locks.addresses()).as_bytes()),
             stage: stage::WHOLE,
         };
         let mut hints = None;
@@ -159,7 +161,7 @@ impl Session {
                 if let Some(revived) = clean_up(process, &memory, &options, tenure)? {
                     return Ok(revived);
                 }
-                let survey = &Survey::of(process, &memory, &options)?;
+                let survey = &Survey::of(process, &memory, plan)?;
                 let hints = hints.get_or_insert_with(|| {
                     supervisor::install::hints(&options, plan.store, &survey.file, survey.identity)
                 });
@@ -182,8 +184,7 @@ impl Session {
         // The server inherits this mask, so that every signal is left to the thread that waits for it.
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
         let shared = Arc::clone(&board);
-        let server =
-            std::thread::spawn(move || supervisor::serve(&supervisor::Plan { options, board: &shared, store: None }));
+        let server = std::thread::spawn(move || supervisor::serve(&supervisor::Plan::new(options, &shared)));
         mask.thread_set_mask()?;
         Ok(Self { process, memory, resident, holder, board, server: Some(server), exit, signals })
     }

@@ -2,15 +2,14 @@
 //! done before any thread is stopped, and only confirmed afterwards.
 
 use super::elf::Loaded;
-use super::{NotNow, target};
+use super::{NotNow, Plan, target};
 use crate::supervisor::install::{self, Hookable, Module};
-use crate::supervisor::symbols;
 use crate::supervisor::tracee::{Address, Memory};
 use anyhow::{Context, Result, ensure};
 use nix::unistd::Pid;
 use procfs::process::Process;
 use sle_abi::catalogue::{FUNCTIONS, LIBRARY_NAMES};
-use sle_abi::setup::{JUMP_BYTES, Options};
+use sle_abi::setup::JUMP_BYTES;
 use std::fs::File;
 
 /// A list that is longer than this has a loop in it.
@@ -66,6 +65,14 @@ pub fn libraries(memory: &Memory, loader_state: Option<Address>) -> Result<Vec<L
 fn ensure_pristine(memory: &Memory, module: &Module, functions: &[Hookable]) -> Result<()> {
     const TRAP: u8 = 0xcc;
     const JUMP: u8 = 0xe9;
+    for site in module.sites {
+        let is_pristine = memory.read(module.address(site.start), site.bytes.len())? == site.bytes;
+        ensure!(
+            is_pristine,
+            "its code at {:#x} is already patched, by a probe or another tool; remove that first",
+            site.at
+        );
+    }
     let file = Loaded::at(memory, module.start)?;
     for (found, displaced) in functions.iter().filter_map(|(found, displaced)| Some((found, displaced.as_ref()?))) {
         let [opcode, distance @ ..]: [u8; JUMP_BYTES] = displaced.replaced[..JUMP_BYTES].try_into()?;
@@ -81,7 +88,7 @@ fn ensure_pristine(memory: &Memory, module: &Module, functions: &[Hookable]) -> 
 }
 
 impl Survey {
-    pub fn of(process: Pid, memory: &Memory, options: &Options) -> Result<Self> {
+    pub fn of(process: Pid, memory: &Memory, Plan { options, locks, .. }: &Plan) -> Result<Self> {
         let thread = target::live_thread(process)?;
         let (vector, maps) = (Process::new(thread.as_raw())?.auxv()?, target::maps(thread)?);
         let auxiliary = |key: u64| vector.get(&key).copied().unwrap_or(0);
@@ -90,9 +97,9 @@ impl Survey {
         let first = below.find(|map| Some(map.inode) == inode && map.offset == 0);
         let start = Address(first.ok_or_else(|| NotNow("it is still starting".into()))?.address.0);
         let file = File::open(format!("/proc/{thread}/exe")).context("cannot read its program")?;
-        let program = Module { contents: symbols::examine(&file)?, start };
+        let program = Module::new(&file, start, locks)?;
         let in_memory = |start: Address| -> Result<Module> {
-            Ok(Module { contents: Loaded::at(memory, start)?.examine(memory)?, start })
+            Ok(Module { contents: Loaded::at(memory, start)?.examine(memory)?, start, sites: &[] })
         };
         let interpreter =
             program.contents.has_interpreter.then(|| in_memory(Address(auxiliary(libc::AT_BASE)))).transpose()?;
@@ -113,9 +120,7 @@ impl Survey {
             let unloaded = |why| NotNow(format!("cannot read {}: {why:#}", library.name.escape_ascii()));
             modules.push(in_memory(library.start).map_err(unloaded)?);
         }
-        for module in
-            modules.into_iter().filter(|module| options.wants_functions() && !module.contents.functions.is_empty())
-        {
+        for module in modules.into_iter().filter(|module| options.wants_functions() && module.has_hooks()) {
             let functions = install::hookable(memory, &install::runtime_at(Address(0), options), &module)?;
             ensure_pristine(memory, &module, &functions)?;
             survey.hooked.push((module, functions));

@@ -1,11 +1,13 @@
 //! The command line. A first word that names no subcommand starts a launch, and so does `--`.
 
 mod deadlocks;
+mod discover;
 mod profile;
 mod races;
 mod translate;
 
 pub use deadlocks::Deadlocks;
+pub use discover::Discover;
 pub use profile::{Profile, Report, Reports};
 pub use races::Races;
 pub use translate::Translate;
@@ -80,6 +82,9 @@ pub enum Command {
     /// Run every instruction of a program from the code cache, and count or trace it
     #[command(after_help = translate::NOTES)]
     Translate(Translate),
+    /// Find locks that no symbol names, and regions of code that ought to be atomic
+    #[command(after_help = discover::NOTES)]
+    Discover(Discover),
     Races(Races),
     /// Name the threads and locks of a deadlock, or recover from it
     #[command(after_help = deadlocks::NOTES)]
@@ -149,6 +154,10 @@ pub struct Elision {
     /// Keep what this run learns in DIR, and start from what earlier runs left there
     #[arg(long, value_name = "DIR")]
     pub cache: Option<PathBuf>,
+
+    /// Elide the verified locks in this description file too, as written by sle-run discover
+    #[arg(long, value_name = "FILE")]
+    pub locks: Option<PathBuf>,
 
     /// Abort this share of attempts at random points, to test rollback
     #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=100))]

@@ -28,6 +28,10 @@ pub struct Profile {
     #[arg(long, value_name = "BYTES", default_value_t = 8, value_parser = granularity)]
     pub granularity: u32,
 
+    /// Profile the locks in this description file too, as written by sle-run discover
+    #[arg(long, value_name = "FILE")]
+    pub locks: Option<PathBuf>,
+
     /// Profile a process that is already running, and then leave it as it was
     #[arg(long, value_parser = clap::value_parser!(i32).range(1..), conflicts_with = "command")]
     pub pid: Option<i32>,

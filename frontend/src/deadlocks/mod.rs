@@ -52,7 +52,7 @@ pub fn run(arguments: &cli::Deadlocks) -> Result<c_int> {
     };
     let (json, options) = (open()?, arguments.options());
     let board = SharedBoard::new(&options)?;
-    let (plan, mut watch) = (Plan { options, board: &board, store: None }, Watch::new(&board));
+    let (plan, mut watch) = (Plan::new(options, &board), Watch::new(&board));
     let ending = monitor::run(|| program.start(&plan), Some(TICK), || watch.tick())?;
     Ok(if report::conclude(&watch.finish(), json)? { STATUS } else { ending.imitate() })
 }

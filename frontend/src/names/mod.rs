@@ -52,6 +52,19 @@ impl Names {
         self.0.get(&place.module()).map(Rc::as_ref)
     }
 
+    /// The module of the program with this identity.
+    pub fn program(&self, identity: u64) -> Option<&Module> {
+        self.0.values().find(|module| module.identity == identity).map(Rc::as_ref)
+    }
+
+    /// The one form of a place that several processes have each given a number.
+    pub fn canonical(&self, place: Place) -> Place {
+        let same = |module: &Rc<Module>| {
+            self.0.iter().filter(|(_, other)| Rc::ptr_eq(module, other)).map(|(&number, _)| number).min()
+        };
+        self.0.get(&place.module()).and_then(same).map_or(place, |number| Place::new(number, place.offset()))
+    }
+
     /// The instruction at `place`.
     pub fn site(&self, place: Place) -> Site {
         self.own_line(place, place.offset())

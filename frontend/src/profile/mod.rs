@@ -7,6 +7,7 @@ pub mod unwind;
 use crate::attach::{self, Session};
 use crate::board::SharedBoard;
 use crate::cli;
+use crate::described::{Locks, Subject};
 use crate::launch::Program;
 use crate::monitor;
 use crate::report::ticks;
@@ -110,21 +111,23 @@ fn launch(arguments: &cli::Profile) -> Result<c_int> {
         Ok(program) => program,
         Err(status) => return Ok(status),
     };
+    let locks = Locks::load(arguments.locks.as_deref(), &Subject::Command(&arguments.command), true)?;
     let (reports, options) = (Reports::open(&arguments.reports)?, arguments.options());
     let board = SharedBoard::new(&options)?;
     let command = arguments.command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
     let mut observer = Observer::new(&board, arguments, now(), command)?;
-    let plan = Plan { options, board: &board, store: None };
+    let plan = Plan { locks, ..Plan::new(options, &board) };
     let ending = monitor::run(|| program.start(&plan), Some(TICK), || observer.tick())?;
     reports.write(&observer.finish(ending.to_string(), now(), &board), &mut std::io::stderr())?;
     Ok(ending.imitate())
 }
 
 fn attach(arguments: &cli::Profile, process: Pid) -> Result<c_int> {
+    let locks = Locks::load(arguments.locks.as_deref(), &Subject::Process(process.as_raw()), true)?;
     let reports = Reports::open(&arguments.reports)?;
     let command = procfs::process::Process::new(process.as_raw()).and_then(|process| process.cmdline());
     let started = now();
-    let mut session = Session::begin(process, &attach::Plan { options: arguments.options(), store: None })?;
+    let mut session = Session::begin(process, &attach::Plan { options: arguments.options(), store: None, locks })?;
     tracing::info!("attached");
     let board = session.board().clone();
     let mut observer = Observer::new(&board, arguments, started, command.unwrap_or_default())?;

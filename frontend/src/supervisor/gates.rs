@@ -4,13 +4,14 @@
 //! contended nor being elided, the gate runs those instructions and jumps back, without entering
 //! the runtime. A gate may use `rax`, `r11` and the flags, which are dead at a function's entry.
 
+use super::install::Moved;
 use super::tracee::Address;
 use anyhow::{Context, Error, Result, ensure};
 use dynasmrt::x64::{Rq, X64Relocation};
 use dynasmrt::{DynasmApi, DynasmLabelApi, VecAssembler, dynasm};
 use iced_x86::{
-    BlockEncoder, BlockEncoderOptions, BlockEncoderResult, Code, Decoder, DecoderOptions, FlowControl, IcedError,
-    Instruction, InstructionBlock, MemoryOperand, Mnemonic, Register,
+    BlockEncoder, BlockEncoderOptions, Code, Decoder, DecoderOptions, Encoder, FlowControl, IcedError, Instruction,
+    InstructionBlock, MemoryOperand, Mnemonic, Register,
 };
 use sle_abi::board::{Board, Counter, SHARDS};
 use sle_abi::catalogue::{Allocation, Family, Patience, Peek, Role, Service};
@@ -46,7 +47,7 @@ pub struct Gate {
     pub original: Address,
     pub patch: Patch,
     /// Where the displaced instructions were, and where they are now.
-    pub moved: Vec<(Address, Address)>,
+    pub moved: Moved,
 }
 
 /// The part of a function that moves to its gate.
@@ -80,10 +81,11 @@ impl Runtime {
     /// A gate at `at` for hook number `index`.
     pub fn gate(&self, at: Address, index: usize, role: Role, function: &Displaced) -> Result<Gate> {
         let (patch_at, mut displaced) = (function.extent.start, function.instructions.clone());
-        let sources: Vec<Address> = displaced.iter().map(|instruction| Address(instruction.ip())).collect();
         let mut resume = function.extent.end.0;
         if let Some(call) = displaced.pop_if(|last| last.is_call_near()) {
-            displaced.extend(push_address(resume).map_err(Error::msg)?);
+            let [mut first, second] = push_address(resume).map_err(Error::msg)?;
+            first.set_ip(call.ip());
+            displaced.extend([first, second]);
             resume = call.near_branch_target();
         }
         let mut asm = VecAssembler::<X64Relocation>::new(at.0 as usize);
@@ -108,12 +110,8 @@ impl Runtime {
         }
         let original = at + asm.offset().0;
         dynasm!(asm; .arch x64; ->original:);
-        let copy =
-            relocated(displaced, Address(resume), original, BlockEncoderOptions::RETURN_NEW_INSTRUCTION_OFFSETS)?;
-        asm.extend(copy.code_buffer);
-        // A branch that had to be rewritten has no offset.
-        let offsets = sources.into_iter().zip(copy.new_instruction_offsets).filter(|&(_, offset)| offset != u32::MAX);
-        let moved = offsets.map(|(source, offset)| (source, original + offset as usize)).collect();
+        let (copy, moved) = relocated(&displaced, Some(Address(resume)), original)?;
+        asm.extend(copy);
         dynasm!(asm; .arch x64
             ; ->runtime:
             ; mov eax, index as i32
@@ -126,16 +124,16 @@ impl Runtime {
             ; jmp ->original
             ; .align 64
         );
-        let length = function.replaced.len();
-        let mut patch = Patch { at: patch_at.0, end: function.extent.end.0, length, bytes: [[IGNORED_PREFIX; _]; 2] };
-        let jump = relocated(Vec::new(), at, patch_at + (length - JUMP_BYTES), BlockEncoderOptions::DONT_FIX_BRANCHES)?;
-        patch.bytes[0][length - JUMP_BYTES..length].copy_from_slice(&jump.code_buffer);
-        patch.bytes[1][..length].copy_from_slice(&function.replaced);
-        Ok(Gate { code: asm.finalize()?, original, patch, moved })
+        Ok(Gate {
+            code: asm.finalize()?,
+            original,
+            patch: jump_patch(function.extent.clone(), &function.replaced, at)?,
+            moved,
+        })
     }
 
     /// Leaves the policy's address in `r11` and the lock's stripe in `rax`.
-    fn find_stripe(&self, asm: &mut VecAssembler<X64Relocation>, lock: Rq) {
+    pub fn find_stripe(&self, asm: &mut VecAssembler<X64Relocation>, lock: Rq) {
         dynasm!(asm; .arch x64
             ; imul eax, Rd(lock), STRIPE_FACTOR as i32
             ; shr eax, (32 - STRIPE_BITS) as i8
@@ -227,15 +225,35 @@ fn push_address(address: u64) -> Result<[Instruction; 2], IcedError> {
     ])
 }
 
-/// `instructions` and then a jump to `target`, encoded for the address `at`.
-fn relocated(
-    mut instructions: Vec<Instruction>,
-    target: Address,
-    at: Address,
-    options: u32,
-) -> Result<BlockEncoderResult> {
-    instructions.push(Instruction::with_branch(Code::Jmp_rel32_64, target.0).map_err(Error::msg)?);
-    BlockEncoder::encode(64, InstructionBlock::new(&instructions, at.0), options).map_err(Error::msg)
+/// `instructions` and then any jump to `target`, encoded for the address `at`, and where each has gone.
+pub fn relocated(instructions: &[Instruction], target: Option<Address>, at: Address) -> Result<(Vec<u8>, Moved)> {
+    let jump =
+        target.map(|target| Instruction::with_branch(Code::Jmp_rel32_64, target.0)).transpose().map_err(Error::msg)?;
+    let all: Vec<Instruction> = instructions.iter().copied().chain(jump).collect();
+    let copy = BlockEncoder::encode(
+        64,
+        InstructionBlock::new(&all, at.0),
+        BlockEncoderOptions::RETURN_NEW_INSTRUCTION_OFFSETS,
+    );
+    let copy = copy.map_err(Error::msg)?;
+    // A branch that had to be rewritten has no offset, and an instruction of our own no address.
+    let kept = instructions
+        .iter()
+        .zip(copy.new_instruction_offsets)
+        .filter(|&(source, offset)| offset != u32::MAX && source.ip() != 0);
+    Ok((copy.code_buffer, kept.map(|(source, offset)| (Address(source.ip()), at + offset as usize)).collect()))
+}
+
+/// The patch that replaces these bytes, at the start of `extent`, with a jump to `gate`.
+pub fn jump_patch(extent: Range<Address>, replaced: &[u8], gate: Address) -> Result<Patch> {
+    let length = replaced.len();
+    let mut patch = Patch { at: extent.start.0, end: extent.end.0, length, bytes: [[IGNORED_PREFIX; _]; 2] };
+    let mut encoder = Encoder::new(64);
+    let jump = Instruction::with_branch(Code::Jmp_rel32_64, gate.0);
+    jump.and_then(|jump| encoder.encode(&jump, (extent.start + (length - JUMP_BYTES)).0)).map_err(Error::msg)?;
+    patch.bytes[0][length - JUMP_BYTES..length].copy_from_slice(&encoder.take_buffer());
+    patch.bytes[1][..length].copy_from_slice(replaced);
+    Ok(patch)
 }
 
 /// Where the jump goes, and the instructions that move to the gate: those that the jump overwrites,

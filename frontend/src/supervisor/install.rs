@@ -8,12 +8,14 @@ use super::image::Image;
 use super::symbols::{self, Contents, Found};
 use super::tracee::{Address, Memory, Stopped};
 use crate::cache::Store;
+use crate::described::{self, Locks, Planned};
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::Pid;
 use procfs::process::{MMapPath, MemoryMap, Process};
 use sle_abi::catalogue::{Allocation, FUNCTIONS, Library, Role};
 use sle_abi::journal::Hint;
 use sle_abi::setup::{Elide, GATE_BYTES, Hook, MOST_HOOKS, Options, Patch, Setup, Start, relatives};
+use sle_abi::sites::Site;
 use std::fs::File;
 use std::mem::offset_of;
 use std::os::fd::AsRawFd;
@@ -24,17 +26,18 @@ const READ_EXECUTE: u64 = (libc::PROT_READ | libc::PROT_EXEC) as u64;
 const ANONYMOUS: u64 = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as u64;
 /// Read beyond a function, for the padding that a patch may need.
 const PADDING: usize = 32;
-const NO_LOCKS: &str =
-    "no lock functions were recognised in it; elision needs a program built on glibc, with its symbols if it is static";
+const NO_LOCKS: &str = "no lock functions were recognised in it; elision needs a program built on glibc, with its symbols if it is static, or the locks that sle-run discover finds in it";
 
 /// An ELF file as one process has it mapped.
 pub struct Module {
     pub contents: Contents,
     pub start: Address,
+    /// Those that a description file gives it.
+    pub sites: &'static [Planned],
 }
 
 impl Module {
-    fn open(process: Pid, mapping: &MemoryMap) -> Result<Self> {
+    fn open(process: Pid, mapping: &MemoryMap, locks: &'static Locks) -> Result<Self> {
         let MMapPath::Path(path) = &mapping.pathname else { bail!("no file is mapped there") };
         let file = File::open(format!("/proc/{process}/root/{}", path.display()))
             .with_context(|| format!("cannot read {}", path.display()))?;
@@ -46,11 +49,15 @@ impl Module {
             "{} has been replaced",
             path.display()
         );
-        Self::new(&file, mapping)
+        Self::new(&file, Address(mapping.address.0), locks)
     }
 
-    fn new(file: &File, mapping: &MemoryMap) -> Result<Self> {
-        Ok(Self { contents: symbols::examine(file)?, start: Address(mapping.address.0) })
+    pub fn new(file: &File, start: Address, locks: &'static Locks) -> Result<Self> {
+        Ok(Self { contents: symbols::examine(file)?, start, sites: locks.sites_in(file) })
+    }
+
+    pub fn has_hooks(&self) -> bool {
+        !self.contents.functions.is_empty() || !self.sites.is_empty()
     }
 
     pub fn address(&self, in_file: u64) -> Address {
@@ -58,7 +65,8 @@ impl Module {
     }
 
     pub fn has_locks(&self) -> bool {
-        self.contents.functions.iter().any(|found| matches!(found.role(), Role::Acquire { .. }))
+        !self.sites.is_empty()
+            || self.contents.functions.iter().any(|found| matches!(found.role(), Role::Acquire { .. }))
     }
 }
 
@@ -96,21 +104,17 @@ fn examine(plan: &Plan, stopped: &Stopped) -> Result<Known> {
     };
     let entry = Process::new(process.as_raw())?.auxv()?.get(&libc::AT_ENTRY).copied().unwrap_or(0);
     let file = File::open(format!("/proc/{process}/exe")).context("cannot read it")?;
-    let program = Module::new(&file, first_mapping_of(entry)?)?;
+    let program = Module::new(&file, Address(first_mapping_of(entry)?.address.0), plan.locks)?;
     let interpreter = program
         .contents
         .has_interpreter
-        .then(|| Module::open(process, first_mapping_of(stopped.registers.rip)?))
+        .then(|| Module::open(process, first_mapping_of(stopped.registers.rip)?, plan.locks))
         .transpose()?;
     Ok(Known {
         loader_state: loader_state(&plan.options, &program, interpreter.as_ref())?,
         marked_ranges: program.contents.marked_ranges.map(|table| program.address(table)),
         hints: hints(&plan.options, plan.store, &file, program.contents.identity),
-        modules: [program]
-            .into_iter()
-            .chain(interpreter)
-            .filter(|module| !module.contents.functions.is_empty())
-            .collect(),
+        modules: [program].into_iter().chain(interpreter).filter(Module::has_hooks).collect(),
     })
 }
 
@@ -139,7 +143,7 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
     let (image, runtime) = (Image::get(), runtime_at(base, &plan.options));
     memory.write_values(base + image.size, &hints)?;
     let mut start = Start {
-        options: plan.options,
+        options: Options { every_library: plan.locks.has_libraries(), ..plan.options },
         entry: stopped.registers.rip,
         loader_state: known.loader_state.unwrap_or_default().0,
         marked_ranges: known.marked_ranges.unwrap_or_default().0,
@@ -210,7 +214,7 @@ pub fn hook_library(plan: &Plan, thread: Pid, setup: Address, library: Address, 
     let mapping = maps.iter().find(|map| map.address.0 == library.0).context("the library is not mapped")?;
     tracing::debug!(%thread, library = ?mapping.pathname, "hooking");
     let runtime = runtime_at(Address(setup.0.wrapping_sub(Image::get().setup as u64)), &plan.options);
-    hook(&Memory::open(thread)?, &runtime, &Module::open(thread, mapping)?, gates)
+    hook(&Memory::open(thread)?, &runtime, &Module::open(thread, mapping, plan.locks)?, gates)
 }
 
 /// A function to hook, and what must move if it is also patched.
@@ -280,7 +284,10 @@ pub fn write_gates(
 ) -> Result<(Vec<Hook>, Moved)> {
     let count_at = runtime.setup + offset_of!(Setup, hook_count);
     let first = u32::from_ne_bytes(memory.read(count_at, 4)?.as_slice().try_into()?) as usize;
-    ensure!(first + functions.len() <= MOST_HOOKS, "more than {MOST_HOOKS} functions would be hooked");
+    ensure!(
+        first + functions.len() + module.sites.len() <= MOST_HOOKS,
+        "more than {MOST_HOOKS} functions would be hooked"
+    );
     let (mut code, mut hooks, mut moved) = (Vec::new(), Vec::new(), Vec::new());
     for (index, (found, displaced)) in (first..).zip(functions) {
         let entry = module.address(found.address);
@@ -298,15 +305,25 @@ pub fn write_gates(
             relatives: [0; 3],
             function: found.function as u64,
             patch,
+            site: Site::default(),
         });
     }
-    ensure!(code.len() <= GATE_BYTES, "the gates do not fit");
     let originals: Vec<(Role, u64)> = hooks.iter().map(|hook| (hook.role(), hook.original)).collect();
     let original_of =
         |role: Role| originals.iter().find(|(found, _)| *found == role).map_or(0, |&(_, original)| original);
     for hook in &mut hooks {
         hook.relatives = relatives(hook.role()).map_or([0; 3], |roles| roles.map(original_of));
     }
+    let bias = module.start.0.wrapping_sub(module.contents.first_page);
+    hooks.extend(described::add_gates(
+        runtime,
+        module.sites,
+        bias,
+        (gates, first + hooks.len()),
+        &mut code,
+        &mut moved,
+    )?);
+    ensure!(code.len() <= GATE_BYTES, "the gates do not fit");
     memory.write(gates, &code)?;
     memory.write_values(runtime.setup + offset_of!(Setup, hooks) + first * size_of::<Hook>(), &hooks)?;
     memory.write(count_at, &((first + hooks.len()) as u32).to_ne_bytes())?;

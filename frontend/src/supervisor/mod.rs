@@ -15,6 +15,7 @@ pub use symbols::identity_of;
 
 use crate::board::SharedBoard;
 use crate::cache::Store;
+use crate::described::Locks;
 use anyhow::{Context, Result, bail, ensure};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -33,9 +34,15 @@ pub struct Plan<'a> {
     pub options: Options,
     pub board: &'a SharedBoard,
     pub store: Option<&'a Store>,
+    pub locks: &'static Locks,
 }
 
-impl Plan<'_> {
+impl<'a> Plan<'a> {
+    /// With no cache folder and no description file.
+    pub fn new(options: Options, board: &'a SharedBoard) -> Self {
+        Self { options, board, store: None, locks: Locks::NONE }
+    }
+
     /// What is said of a program that has to do without us.
     pub fn fallback(&self) -> &'static str {
         if self.options.elide == Elide::Whole { "runs natively, unwatched" } else { "runs with its real locks" }

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use memmap2::Mmap;
 use object::read::elf::{ElfFile64, ProgramHeader, Sym, SymbolTable};
 use object::{LittleEndian as LE, Object, elf};
-use sle_abi::catalogue::{FUNCTIONS, Library, Role};
+use sle_abi::catalogue::{FUNCTIONS, Library, Role, Service};
 use sle_abi::journal::identity;
 use std::collections::HashMap;
 use std::fs::File;
@@ -115,6 +115,17 @@ pub fn examine(file: &File) -> Result<Contents> {
         has_interpreter: headers.iter().any(|header| header.p_type(LE) == elf::PT_INTERP),
         identity: file.build_id().ok().flatten().map_or(0, identity),
         ..recognise(&definitions(&file)?)
+    })
+}
+
+/// Whether the file is a static program whose C library cannot be hooked by its symbols.
+pub fn lacks_c_library(bytes: &[u8]) -> bool {
+    ElfFile64::<LE>::parse(bytes).is_ok_and(|file| {
+        let serves = |contents: Contents| {
+            contents.functions.iter().any(|found| found.role() == Role::Serve(Service::SignalAction))
+        };
+        file.elf_program_headers().iter().all(|header| header.p_type(LE) != elf::PT_INTERP)
+            && !definitions(&file).is_ok_and(|symbols| serves(recognise(&symbols)))
     })
 }
 

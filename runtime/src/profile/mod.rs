@@ -35,6 +35,8 @@ pub struct Profiler {
     busy: AtomicBool,
     books: Books,
     trace: tracing::Trace,
+    /// A described lock's instruction may fail and leave the waiting to the program. If the flag is set, this is such a wait.
+    turned_away: (bool, Waiting),
 }
 
 /// Runs `work` on this thread's state, unless that is in use or cannot be had.
@@ -105,6 +107,9 @@ fn try_first(lock: &Lock) -> Try {
 #[inline(always)]
 fn acquire(call: &Call, lock: Lock) -> Next {
     let first_step = with_thread(|thread, recording| {
+        if let Some(waiting) = still_waiting(thread, recording, lock.address) {
+            return Some(Err(waiting));
+        }
         let tally = thread.profiler.books.arrive(recording, &lock, call)?;
         Some(match try_first(&lock) {
             Try::Done(result) => Ok(acquired(thread, recording, (call, &lock), tally, result)),
@@ -130,10 +135,24 @@ fn acquire(call: &Call, lock: Lock) -> Next {
     }
 }
 
+/// The wait that the thread is in the middle of, if it is for this lock. Any other has been given up.
+#[inline(always)]
+fn still_waiting(thread: &mut Thread, recording: &Recording, lock: u64) -> Option<Waiting> {
+    let waiting = core::mem::take(&mut thread.profiler.turned_away.0).then_some(thread.profiler.turned_away.1)?;
+    if waiting.lock != lock {
+        thread.profiler.books.end_wait(recording, &waiting, false);
+    }
+    Some(waiting).filter(|waiting| waiting.lock == lock)
+}
+
 #[inline(never)]
 fn wait_for(call: &Call, lock: &Lock, waiting: &Waiting) -> Next {
     let result = lock.take();
     let end_wait = |thread: &mut Thread, recording| {
+        if matches!(lock.kind.family, Family::Word | Family::Byte) && !holds(lock, result) {
+            thread.profiler.turned_away = (true, *waiting);
+            return Next::Return(result);
+        }
         thread.profiler.books.end_wait(recording, waiting, holds(lock, result));
         acquired(thread, recording, (call, lock), waiting.tally, result)
     };
@@ -167,6 +186,10 @@ fn acquired(
 #[inline(always)]
 fn release(call: &Call, lock: Lock) -> Next {
     let released = with_thread(|thread, recording| {
+        // It may have got the lock by an instruction that the description lacks.
+        if let Some(waiting) = still_waiting(thread, recording, lock.address) {
+            thread.profiler.books.end_wait(recording, &waiting, true);
+        }
         thread.profiler.books.release(recording, lock.address);
         if thread.profiler.trace.awaits(call) { tracing::resume(thread, call, lock.take()) } else { Next::Original }
     });

@@ -3,7 +3,7 @@
 use super::calls::SystemCall;
 use super::functions::Call;
 use super::threads::Thread;
-use super::{races, tools};
+use super::{discover, races, tools};
 use crate::start;
 use sle_abi::whole;
 use sle_dbt::{InPlace, Tool};
@@ -65,5 +65,6 @@ pub fn chosen() -> &'static dyn Analysis {
         whole::Analysis::Counter => &tools::Counter,
         whole::Analysis::Tracer => &tools::Tracer,
         whole::Analysis::Races => &races::Races,
+        whole::Analysis::Discover => &discover::Discover,
     }
 }

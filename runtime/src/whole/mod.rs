@@ -9,6 +9,7 @@ pub(crate) mod attach;
 mod calls;
 mod children;
 mod code;
+mod discover;
 mod functions;
 mod races;
 mod regions;

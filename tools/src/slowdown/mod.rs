@@ -2,6 +2,7 @@
 //! native run prints.
 
 mod deadlocks;
+mod discover;
 mod races;
 mod translate;
 
@@ -22,6 +23,8 @@ const START_UPS: u32 = 10;
 enum Suite {
     /// Ordinary programs under sle-run translate
     Translate,
+    /// The workloads under sle-run discover
+    Discover,
     /// The workloads under sle-run races
     Races,
     /// The workloads under sle-run deadlocks, with and without --recover
@@ -115,6 +118,7 @@ impl Row {
 pub fn markdown(runner: &Runner, arguments: &Arguments, threads: u32) -> Result<String> {
     let mut rows = match arguments.suite {
         Suite::Translate => translate::rows(runner)?,
+        Suite::Discover => discover::rows(runner, threads)?,
         Suite::Races => races::rows(runner, threads)?,
         Suite::Deadlocks => deadlocks::rows(runner, threads)?,
     };

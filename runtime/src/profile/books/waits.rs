@@ -4,7 +4,7 @@ use super::{Books, FIRST_EVENTS, PERIOD, seat};
 use crate::entry::Call;
 use crate::locks::Lock;
 use crate::profile::stack_end;
-use crate::sys;
+use crate::{sites, sys};
 use core::sync::atomic::Ordering::Relaxed;
 use sle_abi::recording::{Doing, Event, LONG, Recording, Tally};
 
@@ -15,9 +15,10 @@ const PROMOTION: u64 = 16;
 const STACK_WORDS: usize = 2048;
 
 /// A wait for a lock that has begun.
+#[derive(Clone, Copy)]
 pub struct Waiting {
     pub tally: usize,
-    lock: u64,
+    pub lock: u64,
     since: u64,
     /// Whether the lock was seen to be taken, and whether the call stack was sampled.
     contended: bool,
@@ -49,28 +50,23 @@ impl Books {
         }
         let Tally { sampled: [sampled_at, _], contentions, .. } = &recording.tallies[tally];
         let due = (contended && contentions.get() < FIRST_EVENTS) || since.wrapping_sub(sampled_at.get()) > PERIOD;
-        let sampled = due && self.sample_stack(recording, call, tally, buffer);
+        let sampled = due && self.sample_stack(recording, (call, lock), tally, buffer);
         self.block(recording, [tally as u64 + 1, Doing::Waiting as u64, since, holder]);
         Waiting { tally, lock: lock.address, since, contended, sampled, ahead, holder, traced }
     }
 
     #[cold]
-    fn sample_stack(&self, recording: &Recording, call: &Call, index: usize, buffer: *mut [u64]) -> bool {
+    fn sample_stack(
+        &self,
+        recording: &Recording,
+        (call, lock): (&Call, &Lock),
+        index: usize,
+        buffer: *mut [u64],
+    ) -> bool {
         let Tally { sampled: [sampled_at, before], contentions, .. } = &recording.tallies[index];
-        let (pointer, waits) = (call.stack_pointer() + 8, contentions.get() + 1);
+        let ((pc, pointer), waits) = (sites::origin_of(call, lock.hook), contentions.get() + 1);
         let [rbx, rbp, r12, r13, r14, r15] = call.preserved;
-        let head = [
-            index as u64,
-            waits - before.get().min(waits - 1),
-            call.return_address,
-            pointer,
-            rbx,
-            rbp,
-            r12,
-            r13,
-            r14,
-            r15,
-        ];
+        let head = [index as u64, waits - before.get().min(waits - 1), pc, pointer, rbx, rbp, r12, r13, r14, r15];
         sampled_at.set(sys::now());
         before.set(waits);
         // SAFETY: the buffer is this thread's read log, which is in use only while it is inside.
