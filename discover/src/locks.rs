@@ -123,7 +123,7 @@ pub struct Recogniser<L> {
     /// The instructions that were found to be locks' only after their sections had run.
     recognised: HashSet<u64>,
     /// For some words, the thread that last gave each back, and where it had taken it.
-    takers: Vec<(u64, u32, u64)>,
+    takers: Vec<Option<(u64, u32, &'static Take)>>,
 }
 
 impl<L: Ledger> Recogniser<L> {
@@ -134,7 +134,7 @@ impl<L: Ledger> Recogniser<L> {
             takes: HashMap::new(),
             gives: HashMap::new(),
             recognised: HashSet::new(),
-            takers: alloc::vec![(0, 0, 0); TAKERS],
+            takers: alloc::vec![None; TAKERS],
         }
     }
 
@@ -161,6 +161,16 @@ impl<L: Ledger> Recogniser<L> {
             record.size.set(atomic.size.into());
             record
         });
+        // A ticket lock that is inlined in many places may be waited for in few.
+        if let Some((_, _, kin)) = self.takers[taker_of(atomic.word)].filter(|&(word, ..)| word == atomic.word)
+            && atomic.form == Form::FetchAdd
+            && record.pairs.get() == 0
+            && kin.turn_size.get() != 0
+        {
+            record.turn.set(kin.turn.get());
+            record.turn_size.set(kin.turn_size.get());
+            record.waits.set(1);
+        }
         // A waiter may have marked the word, or have counted itself in, before it came to take it.
         let earlier = thread.claims.iter().rposition(|claim| claim.taken.word == atomic.word);
         let waited = thread.refused_by == atomic.word && (thread.has_polled || !atomic.form.is_sum());
@@ -203,15 +213,10 @@ impl<L: Ledger> Recogniser<L> {
         record.busy.add(claim.is_busy.into());
         record.waits.add(claim.waited.into());
         record.other_held.add((taken.new != record.held.get()).into());
-        let taker = core::mem::replace(
-            &mut self.takers[(taken.word / 4) as usize % TAKERS],
-            (taken.word, me, record.site.get()),
-        );
-        if taker.0 == taken.word && taker.1 != me {
-            record.is_shared.set(1);
-        }
-        if taker.0 == taken.word && taker.2 != record.site.get() {
-            record.kin.set(taker.2);
+        let previous = self.takers[taker_of(taken.word)].replace((taken.word, me, record));
+        if let Some((_, taker, kin)) = previous.filter(|&(word, ..)| word == taken.word) {
+            (taker != me).then(|| record.is_shared.set(1));
+            (!core::ptr::eq(kin, *record)).then(|| record.kin.set(kin.site.get()));
         }
         if !claim.holds && record.is_lock() && self.recognised.insert(taken.pc) {
             tell(Change::Recognised);
@@ -260,6 +265,10 @@ impl<L: Ledger> Recogniser<L> {
             thread.drop_claim(index, &mut tell);
         }
     }
+}
+
+fn taker_of(word: u64) -> usize {
+    (word / 4) as usize % TAKERS
 }
 
 /// Learns where a ticket lock's turn is, from a thread that does nothing but read it.

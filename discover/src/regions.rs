@@ -17,6 +17,7 @@ use sle_abi::recording::Gauge;
 
 /// Only this much of a wider access is looked at.
 const WIDEST: u32 = 64;
+const BARRIERS: usize = 61;
 const LOCK_TAKERS: usize = 1 << 12;
 
 /// A lock that a thread holds.
@@ -36,6 +37,8 @@ pub struct Thread {
     holds: Vec<Hold>,
     /// The latest acquittal that it has heard of.
     acquitted: u32,
+    /// When it last began to wait for others.
+    paused_at: u32,
 }
 
 impl Thread {
@@ -83,6 +86,8 @@ pub struct Inference<L> {
     section_numbers: HashMap<u64, usize>,
     /// For some locks, the thread that took each last and the section that it did so in.
     takers: Vec<(u64, u16, usize)>,
+    /// When some barriers last opened.
+    openings: [u32; BARRIERS],
     news: u64,
 }
 
@@ -92,7 +97,19 @@ impl<L: Ledger> Inference<L> {
         let threads = Threads { now: 1, acquitted: 0, has_ended: alloc::vec![false; 1 << u16::BITS] };
         let (objects, regions, sections, section_numbers) = Default::default();
         let takers = alloc::vec![(0, 0, 0); LOCK_TAKERS];
-        Self { ledger, options, objects, threads, last_thread: 0, regions, sections, section_numbers, takers, news: 0 }
+        Self {
+            ledger,
+            options,
+            objects,
+            threads,
+            last_thread: 0,
+            regions,
+            sections,
+            section_numbers,
+            takers,
+            openings: [0; _],
+            news: 0,
+        }
     }
 
     /// A number that grows whenever something is found that changes the report.
@@ -122,20 +139,26 @@ impl<L: Ledger> Inference<L> {
             trail: Trail::new(self.options.gap),
             holds: Vec::new(),
             acquitted: self.threads.acquitted,
+            paused_at: 0,
         }
     }
 
     /// Ends every region of a thread that is about to wait for others.
     pub fn pause(&mut self, thread: &mut Thread) {
         self.hear_of_acquittal(thread);
+        thread.paused_at = self.threads.now;
         while !thread.trail.is_drained() {
             thread.trail.release().inspect(|region| self.close(region));
         }
     }
 
-    /// The thread has come through a barrier.
-    pub fn passed_barrier(&mut self, thread: &mut Thread) {
-        thread.standing.passed_barrier = self.tick();
+    /// The thread has come through a barrier, which opened when the first thread did.
+    pub fn passed_barrier(&mut self, thread: &mut Thread, barrier: u64) {
+        let slot = (barrier / 8) as usize % BARRIERS;
+        if self.openings[slot] <= thread.paused_at {
+            self.openings[slot] = self.tick();
+        }
+        thread.standing.passed_barrier = self.openings[slot];
     }
 
     /// The thread has seen another end.

@@ -4,6 +4,7 @@
 mod directives;
 mod modes;
 mod program;
+mod score;
 #[path = "../support/mod.rs"]
 mod support;
 
@@ -26,7 +27,7 @@ fn main() -> ExitCode {
     let repeats = env::var("SLE_TEST_REPEAT").map_or(1, |count| count.parse().expect("SLE_TEST_REPEAT is a number"));
     let modes = Mode::selected();
     let programs = Program::discover();
-    let trials: Vec<_> = programs
+    let mut trials: Vec<_> = programs
         .iter()
         .map(|program| {
             let (program, modes) = (program.clone(), modes.clone());
@@ -42,6 +43,7 @@ fn main() -> ExitCode {
             .map(|(program, _)| program);
         build_all(selected.collect(), cores);
     }
+    trials.push(Trial::test("score", move || score::check(&programs)).with_ignored_flag(true));
     libtest_mimic::run(&arguments, trials).exit_code()
 }
 
@@ -66,6 +68,7 @@ fn check(program: &Program, modes: &[Mode], repeats: u32) -> Result<(), Failed> 
     let command_line = program.build()?;
     let failures: Vec<_> = modes
         .iter()
+        .filter(|mode| mode.suits(&program.name))
         .filter_map(|mode| {
             (1..=repeats).find_map(|run| {
                 let failure = mode.check(&command_line, &program.directives).err()?;

@@ -25,6 +25,8 @@ enum Launch {
     Counted(&'static [&'static str]),
     /// Wholly from the cache, as its statistics must show.
     Whole(&'static [&'static str]),
+    /// With a report on standard error.
+    Reporting(&'static [&'static str]),
 }
 
 const MODES: &[Mode] = &[
@@ -39,6 +41,7 @@ const MODES: &[Mode] = &[
     Mode::new("translate", Launch::Whole(&["translate"])),
     // A tool's code in every block, and a cache that most programs fill.
     Mode::new("flushed", Launch::Whole(&["translate", "--count", "--cache-size=256K"])),
+    Mode::new("discover", Launch::Reporting(&["discover"])),
     Mode::new("deadlocks", Launch::Plain(&["deadlocks"])),
     Mode::new("recover", Launch::Plain(&["deadlocks", "--recover"])),
 ];
@@ -57,6 +60,13 @@ impl Mode {
         names.split(',').map(|name| find(name).unwrap_or_else(|| panic!("no mode is called {name:?}"))).collect()
     }
 
+    /// A tool's slow modes take one optimisation level, unless they are asked for by name.
+    pub fn suits(&self, program: &str) -> bool {
+        !["flushed", "discover"].contains(&self.name)
+            || program.ends_with("/O2")
+            || env::var_os("SLE_TEST_MODES").is_some()
+    }
+
     pub fn check(&self, command_line: &[PathBuf], directives: &Directives) -> Result<(), String> {
         match self.launch {
             Launch::Native => {
@@ -64,6 +74,10 @@ impl Mode {
                 verdict(&outcome, outcome.stderr.is_empty())
             }
             Launch::Plain(options) => check_launched(sle_run(options), command_line, directives),
+            Launch::Reporting(options) => {
+                let outcome = run(sle_run(options).args(command_line));
+                verdict(&outcome, outcome.stderr.starts_with("sle-run: locks"))
+            }
             Launch::Whole(options) => {
                 let file = StatsFile::new();
                 let outcome = run(file.sle_run(options).args(command_line));

@@ -130,7 +130,9 @@ impl Analysis for Discover {
             Role::Allocate(kind) if let Some(block) = block_of(kind, call, result) => {
                 with_analyses(|all| all.regions.allocate(block, site));
             }
-            Role::Order(Order::Barrier) => with_analyses(|all| all.regions.passed_barrier(&mut watcher.regions)),
+            Role::Order(Order::Barrier) => {
+                with_analyses(|all| all.regions.passed_barrier(&mut watcher.regions, call.arguments[0]))
+            }
             Role::Order(Order::Join) => with_analyses(|all| all.regions.joined(&mut watcher.regions)),
             _ => {}
         }
