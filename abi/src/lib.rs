@@ -7,6 +7,7 @@ pub mod board;
 pub mod catalogue;
 pub mod deadlocks;
 pub mod discover;
+pub mod frames;
 pub mod journal;
 pub mod ordering;
 pub mod privileges;

@@ -33,7 +33,9 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>,
     thread.prepare(engine);
     let Thread { section, transaction, context, scratch, .. } = thread;
     (section.changed, section.culprit, section.budgets_spent) = (None, 0, 0);
-    section.epoch = epoch;
+    if core::mem::replace(&mut section.epoch, epoch) != epoch {
+        transaction.pages.forget_kept();
+    }
     let result = section.locks.begin(lock)?;
     // Seeing the lock free, after seeing that it is stamped, rules out a holder that is not.
     (familiar || lock.await_free()).then_some(()).ok_or(Abort::LockBusy)?;
@@ -87,7 +89,13 @@ fn explain(thread: &mut Thread, engine: &Engine, reason: Abort) -> Abort {
 /// Runs translated code up to the last unlock, and returns where that call returns to.
 #[inline(always)]
 fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppAddr, Abort> {
-    thread.context.resume_at(translation::get(engine, start)?);
+    let wanted = (start, engine.serial, thread.generation());
+    let code = match thread.section.last_start {
+        (last, code) if last == wanted => code,
+        _ => translation::specialised(thread, engine, start)
+            .inspect(|&code| thread.section.last_start = (wanted, code))?,
+    };
+    thread.context.resume_at(code);
     loop {
         thread.context.cursor = thread.transaction.reads.0.cursor() as u64;
         // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
@@ -102,15 +110,17 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                     return Ok(back);
                 }
                 let variant = if variant == CLEAN && !thread.transaction.writes.is_unused() { DIRTY } else { variant };
-                let code = translation::get(engine, Origin { pc: back, variant })?;
+                let code = translation::specialised(thread, engine, Origin { pc: back, variant })?;
                 thread.context.resume_at(code);
             }
             Exit::Called(number) => HostCall::from_number(number).serve(thread, engine)?,
             Exit::Unlinked(variant, branch) => {
+                let wanted = Cache::wanted(&thread.context, variant, branch);
                 // A doomed attempt must not fill the cache with translations of rubbish.
-                if branch.is_none() && engine.cache.find(Cache::wanted(&thread.context, variant, branch)).is_none() {
+                if branch.is_none() && engine.cache.find(wanted).is_none() {
                     Committer::new(thread, engine).check_consistent()?;
                 }
+                translation::specialised(thread, engine, wanted)?;
                 translation::link(engine, &mut thread.context, variant, branch)?;
             }
             Exit::Refused(hazard) => {
