@@ -65,3 +65,15 @@ fn thresholds_have_limits() {
         assert_refused(&run(&mut sle_run(&["discover", option, "true"])), 125, "is not in");
     }
 }
+
+#[test]
+fn memory_follows_the_live_objects() {
+    let (_cores, program) = (reserve_cores(), crate::fixture("passing_blocks"));
+    let peak = |blocks: &str| -> u64 {
+        let outcome = run(sle_run(&["discover", "--every-access"]).arg(&program).arg(blocks));
+        outcome.assert_success();
+        outcome.stdout.trim().parse().unwrap()
+    };
+    let (short, long) = (peak("2000"), peak("20000"));
+    assert!(long < short + 2048, "{short} KiB, and then {long} KiB");
+}
