@@ -197,12 +197,16 @@ impl Take {
     /// Whether the instruction's behaviour so far is that of a lock's.
     ///
     /// The word must come back to one value, and mostly through the thread that took it. A count that
-    /// goes up and down can do that too, so a sum must also have been seen to keep a thread out.
+    /// goes up and down can do that too, and so can the top of a stack that is mostly empty. So a sum, or
+    /// an instruction that leaves many values, must also have been seen to keep a thread out.
     pub fn is_lock(&self) -> bool {
         let (takes, pairs, waits) = (self.takes.get(), self.pairs.get(), self.waits.get());
         let is_sum = Form::ALL.get(self.form.get() as usize).is_some_and(|form| form.is_sum());
-        let excludes =
-            if is_sum { waits > 0 && pairs >= takes - takes / 10 } else { waits > 0 || self.is_shared.get() != 0 };
+        let excludes = if is_sum {
+            waits > 0 && pairs >= takes - takes / 10
+        } else {
+            waits > 0 || (self.is_shared.get() != 0 && self.other_held.get() == 0)
+        };
         excludes && self.other_free.get() == 0 && self.busy.get() > 0 && pairs >= takes / 2
     }
 }
