@@ -42,6 +42,8 @@ bitflags::bitflags! {
         const FUNCTIONS = 1 << 5;
         /// [`Tool::after`]
         const OUTCOMES = 1 << 6;
+        /// [`Tool::loaded`]
+        const LOADS = 1 << 7;
     }
 }
 
@@ -78,6 +80,10 @@ pub trait Tool {
 
     /// Runs after every instruction that does not branch.
     fn after(&self, _e: &mut Emitter) {}
+
+    /// Runs after an instruction that only reads one place in memory, or before it if the address would be
+    /// lost. A branch to the next instruction may run this code too, and a signal may make a thread miss it.
+    fn loaded(&self, _e: &mut Emitter, _access: &Access) {}
 
     /// Runs before a call or a return. [`Emitter::destination`] says where it goes.
     fn transfer(&self, _e: &mut Emitter, _transfer: Transfer) {}

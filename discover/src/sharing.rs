@@ -111,7 +111,7 @@ impl Sharing {
         } else if self.time < thread.passed_barrier.max(threads.acquitted) {
             self.state &= !(CONCURRENT | CONTESTED);
         } else if !self.is_shared() && thread.section != 0 {
-            self.state = self.state % (1 << FLAG_BITS) | thread.section << FLAG_BITS;
+            self.state = (self.state % (1 << FLAG_BITS)) | (thread.section << FLAG_BITS);
         }
         self.time = threads.now;
         if self.has(CONCURRENT) {
