@@ -169,6 +169,9 @@ pub fn install(plan: &Plan, stopped: &mut Stopped) -> Result<()> {
 pub fn hints(options: &Options, store: Option<&Store>, file: &File, identity: u64) -> Vec<Hint> {
     match options.elide {
         Elide::Profile | Elide::Deadlocks | Elide::Recover => super::wrappers::find(file, identity).unwrap_or_default(),
+        Elide::Whole if options.whole.analysis == sle_abi::whole::Analysis::Races => {
+            crate::races::atomics::find(file, identity).unwrap_or_default()
+        }
         _ => store.map(|store| store.load(identity)).unwrap_or_default(),
     }
 }
