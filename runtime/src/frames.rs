@@ -5,7 +5,8 @@ use core::arch::{asm, naked_asm};
 use iced_x86::Register;
 use linux_raw_sys::general as linux;
 
-pub const RED_ZONE: u64 = 128;
+pub use sle_abi::sites::RED_ZONE;
+
 /// The signals that an instruction can raise, and would raise again.
 pub const FAULTS: u64 = bit(linux::SIGSEGV) | bit(linux::SIGBUS) | bit(linux::SIGFPE) | bit(linux::SIGILL);
 

@@ -1,7 +1,8 @@
 //! The application's signal actions, which read back as it set them while ours are in force.
 
-use super::{FAULTS, bit, delivery};
+use super::delivery;
 use crate::engine::{self, PROCESS};
+use crate::frames::{FAULTS, bit};
 use crate::start::Zeroed;
 use crate::{hooks, sys};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};

@@ -2,50 +2,13 @@
 //! with the frame, stack and mask that the kernel would have given it.
 
 use super::actions::{self, Wish};
-use super::{FAULTS, bit};
+use crate::frames::{self, FAULTS, Frame, Info, RED_ZONE, bit};
 use crate::thread::{self, Thread};
 use crate::{engine, guarded, section, sys};
 use core::arch::{asm, global_asm};
 use core::sync::atomic::Ordering::Relaxed;
 use linux_raw_sys::general as linux;
 use sle_dbt::Context;
-
-const RED_ZONE: u64 = 128;
-
-/// The kernel's `siginfo_t`.
-#[derive(Clone, Copy, Default)]
-#[repr(C)]
-struct Info {
-    signal: u32,
-    error: i32,
-    /// Positive if the kernel raised it.
-    code: i32,
-    address: usize,
-    rest: [u64; 13],
-}
-
-/// The kernel's `struct rt_sigframe`.
-#[repr(C)]
-struct Frame {
-    restorer: u64,
-    context_flags: u64,
-    link: u64,
-    stack: linux::stack_t,
-    r8_to_r15: [u64; 8],
-    rdi: u64,
-    rsi: u64,
-    rbp_and_rbx: [u64; 2],
-    rdx: u64,
-    rax: u64,
-    rcx: u64,
-    rsp: u64,
-    rip: u64,
-    flags_to_cr2: [u64; 6],
-    floating_point: usize,
-    reserved: [u64; 8],
-    mask: u64,
-    info: Info,
-}
 
 /// A signal that is waiting for its thread to leave the runtime.
 #[derive(Default)]
@@ -69,7 +32,7 @@ struct Entry {
 // The kernel has applied the application's mask, so until the system call another signal can
 // arrive on top of this one. The stack pointer stays at the frame until then.
 global_asm!(
-    ".globl sle_signal, sle_signal_blocked, sle_sigreturn; .hidden sle_signal, sle_signal_blocked, sle_sigreturn",
+    ".globl sle_signal, sle_signal_blocked; .hidden sle_signal, sle_signal_blocked",
     "sle_signal:",
     "mov qword ptr [rsp - 8], -1",
     "mov eax, {sigprocmask}; mov edi, {set}; lea rsi, [rsp - 8]; lea rdx, [rsp - 16]; mov r10d, 8",
@@ -78,19 +41,14 @@ global_asm!(
     "mov rdi, rsp",
     "mov rsi, [rsp - 16]",
     "jmp {on_signal}",
-    "sle_sigreturn:",
-    "mov rax, {sigreturn}",
-    "syscall",
     sigprocmask = const linux::__NR_rt_sigprocmask,
     set = const linux::SIG_SETMASK,
-    sigreturn = const linux::__NR_rt_sigreturn,
     on_signal = sym on_signal,
 );
 
 unsafe extern "C" {
     fn sle_signal();
     fn sle_signal_blocked();
-    fn sle_sigreturn();
 }
 
 pub(super) fn handler() -> u64 {
@@ -98,7 +56,7 @@ pub(super) fn handler() -> u64 {
 }
 
 pub(super) fn restorer() -> u64 {
-    sle_sigreturn as *const () as u64
+    frames::restorer as *const () as u64
 }
 
 unsafe extern "C" fn on_signal(frame: *mut Frame, handler_mask: u64) -> ! {
@@ -106,7 +64,7 @@ unsafe extern "C" fn on_signal(frame: *mut Frame, handler_mask: u64) -> ! {
     // pointer where a handler or a restorer expects it.
     unsafe {
         match resolve(frame, handler_mask) {
-            Err(frame) => asm!("lea rsp, [{} + 8]", "jmp sle_sigreturn", in(reg) frame, options(noreturn)),
+            Err(frame) => Frame::restore(frame),
             Ok(Entry { frame, handler, mask }) => asm!(
                 "mov rsp, r12",
                 "mov [rsp - 8], rsi; lea rsi, [rsp - 8]; syscall",
@@ -129,7 +87,7 @@ unsafe fn resolve(frame: *mut Frame, mut handler_mask: u64) -> Result<Entry, *mu
         // It arrived on top of another signal, which is settled first.
         // SAFETY: the interrupted stack pointer is at that signal's frame.
         let earlier = unsafe { resolve(core::ptr::with_exposed_provenance_mut(frame.rsp as usize), frame.mask) };
-        let Entry { frame: below, handler, mask } = earlier.inspect_err(|_| send_again(&frame.info))?;
+        let Entry { frame: below, handler, mask } = earlier.inspect_err(|_| frame.info.send_again())?;
         let at = below.addr() as u64;
         let info = at + core::mem::offset_of!(Frame, info) as u64;
         // SAFETY: `resolve` returned a whole frame.
@@ -142,8 +100,8 @@ unsafe fn resolve(frame: *mut Frame, mut handler_mask: u64) -> Result<Entry, *mu
         if let Some((pc, trapped)) = sle_dbt::interrupted_leave(frame.rip, &thread.context) {
             frame.rip = pc.0;
             if thread.signals.waiting.swap(false, Relaxed) {
-                if !(trapped && is_fault(&frame.info)) {
-                    send_again(&frame.info);
+                if !(trapped && frame.info.is_fault()) {
+                    frame.info.send_again();
                 }
                 handler_mask = recall(thread, frame);
             }
@@ -154,21 +112,10 @@ unsafe fn resolve(frame: *mut Frame, mut handler_mask: u64) -> Result<Entry, *mu
     deliver(thread.as_deref(), frame, handler_mask)
 }
 
-fn is_fault(info: &Info) -> bool {
-    bit(info.signal) & FAULTS != 0 && info.code > 0
-}
-
-/// Queues the signal for this thread again, with the same details.
-fn send_again(info: &Info) {
-    let arguments = [sys::process_id() as usize, sys::thread_id() as usize, info.signal as usize, sys::input(info)];
-    // SAFETY: the kernel only reads the details.
-    let _ = unsafe { sys::call(linux::__NR_rt_tgsigqueueinfo, arguments) };
-}
-
 /// Deals with a signal that found the thread in the runtime or the cache. False for a real fault in
 /// code that the runtime called, or in publishing, which the application has to see at once.
 fn absorb(thread: &mut Thread, frame: &mut Frame, handler_mask: u64) -> bool {
-    if !is_fault(&frame.info) {
+    if !frame.info.is_fault() {
         put_off(thread, frame, handler_mask);
     } else if engine::made().is_some_and(|engine| engine.cache.contains(frame.rip)) {
         (thread.signals.fault_instruction, thread.signals.fault_address) = (frame.rip, frame.info.address);
@@ -220,12 +167,12 @@ fn deliver(thread: Option<&Thread>, frame: &mut Frame, handler_mask: u64) -> Res
     let blocked = borrowed & bit(signal) != 0;
     if blocked || !wish.has_handler() {
         // A fault will happen again by itself, and a blocked one is then fatal.
-        let fatal = !blocked && (is_fault(&frame.info) || !wish.ignores());
+        let fatal = !blocked && (frame.info.is_fault() || !wish.ignores());
         if fatal {
             actions::step_aside(signal);
         }
-        if (blocked || fatal) && !is_fault(&frame.info) {
-            send_again(&frame.info);
+        if (blocked || fatal) && !frame.info.is_fault() {
+            frame.info.send_again();
         }
         return Err(frame);
     }
@@ -236,7 +183,7 @@ fn deliver(thread: Option<&Thread>, frame: &mut Frame, handler_mask: u64) -> Res
         signals.interrupted.0.store(frame.rsp, Relaxed);
         signals.interrupted.1.store(frame.mask, Relaxed);
     }
-    let alternate = frame.stack.ss_sp.addr() as u64..frame.stack.ss_sp.addr() as u64 + frame.stack.ss_size;
+    let alternate = frame.stack.start..frame.stack.start + frame.stack.size;
     let switched = alternate.contains(&(core::ptr::from_ref(frame).addr() as u64)) && !alternate.contains(&frame.rsp);
     let is_ours = thread.is_some_and(|thread| thread.signal_stack().start as u64 == alternate.start);
     let stays = !switched || (wish.flags() & u64::from(linux::SA_ONSTACK) != 0 && !is_ours);
@@ -249,14 +196,11 @@ fn deliver(thread: Option<&Thread>, frame: &mut Frame, handler_mask: u64) -> Res
 
 /// Copies the frame and its floating-point state to where the kernel would have put them.
 fn move_to_interrupted_stack(frame: &mut Frame) -> *mut Frame {
-    const LEGACY_SIZE: usize = 512;
-    const MAGIC_AND_SIZE: usize = 464;
     let (start, state) = (core::ptr::from_mut(frame).expose_provenance(), frame.floating_point);
     // SAFETY: the kernel wrote the state above the frame, and says there how long it is. The
     // destination is the unused part of the interrupted stack.
     unsafe {
-        let [magic, size] = core::ptr::with_exposed_provenance::<[u32; 2]>(state + MAGIC_AND_SIZE).read();
-        let size = if magic.to_be_bytes() == *b"FPXS" { size as usize } else { LEGACY_SIZE };
+        let size = frame.floating_point_state().len();
         let new_state = (frame.rsp.wrapping_sub(RED_ZONE) as usize).wrapping_sub(size) & !63;
         let copy = core::ptr::with_exposed_provenance_mut::<Frame>(new_state.wrapping_sub(state - start));
         copy.cast::<u8>().copy_from(core::ptr::with_exposed_provenance(start), state - start + size);

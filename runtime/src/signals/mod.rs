@@ -13,6 +13,7 @@ mod delivery;
 
 pub use actions::{change_action, hand_back, take_over};
 
+use crate::frames::FAULTS;
 use crate::{mappings, sys, thread};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -20,13 +21,6 @@ use linux_raw_sys::general as linux;
 use sle_abi::attach::CREATION_DEPTH;
 use sle_abi::frames::{CONTEXT_WORDS, is_signal_context};
 
-/// The signal's bit in a mask.
-const fn bit(signal: u32) -> u64 {
-    1 << (signal - 1)
-}
-
-/// The signals that an instruction can raise.
-const FAULTS: u64 = bit(linux::SIGSEGV) | bit(linux::SIGBUS) | bit(linux::SIGFPE) | bit(linux::SIGILL);
 const _: () = assert!(FAULTS == sle_abi::attach::BORROWED_SIGNALS);
 /// An application's alternate stack must have room for the kernel's frame and our handler.
 const SMALLEST_STACK: u64 = 8192;

@@ -3,6 +3,7 @@
 use super::pace::Pace;
 use super::tool::{self, Entry};
 use super::{Analyses, TRANSLATIONS, Thread, with_analyses};
+use crate::frames::RED_ZONE;
 use crate::{start, sys};
 use alloc::boxed::Box;
 use core::mem::MaybeUninit;
@@ -13,7 +14,6 @@ use sle_discover::locks::{self, Atomic, Change};
 use sle_discover::regions;
 
 const LOG_ENTRIES: usize = 2048;
-const RED_ZONE: u64 = 128;
 /// A thread's control block lies at the top of its stack, this close above its thread pointer.
 const CONTROL_BLOCK: u64 = 4096;
 const DEEPEST_STACK: u64 = 64 << 20;
