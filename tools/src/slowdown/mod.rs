@@ -27,8 +27,10 @@ enum Suite {
     Discover,
     /// The workloads under sle-run races
     Races,
-    /// The workloads under sle-run deadlocks, with and without --recover
+    /// The workloads under sle-run deadlocks
     Deadlocks,
+    /// The workloads under sle-run deadlocks --recover
+    Recover,
 }
 
 #[derive(Args, Clone)]
@@ -120,7 +122,8 @@ pub fn markdown(runner: &Runner, arguments: &Arguments, threads: u32) -> Result<
         Suite::Translate => translate::rows(runner)?,
         Suite::Discover => discover::rows(runner, threads)?,
         Suite::Races => races::rows(runner, threads)?,
-        Suite::Deadlocks => deadlocks::rows(runner, threads)?,
+        Suite::Deadlocks => deadlocks::rows(runner, threads, "deadlocks")?,
+        Suite::Recover => deadlocks::rows(runner, threads, "deadlocks --recover")?,
     };
     rows.retain(|row| row.name.contains(&arguments.only));
     ensure!(!rows.is_empty(), "no program's name contains {:?}", arguments.only);
