@@ -60,9 +60,9 @@ impl Mode {
         names.split(',').map(|name| find(name).unwrap_or_else(|| panic!("no mode is called {name:?}"))).collect()
     }
 
-    /// A tool's slow modes take one optimisation level, unless they are asked for by name.
+    /// The slower tools take one optimisation level, unless they are asked for by name.
     pub fn suits(&self, program: &str) -> bool {
-        !["flushed", "discover"].contains(&self.name)
+        !["flushed", "discover", "deadlocks", "recover"].contains(&self.name)
             || program.ends_with("/O2")
             || env::var_os("SLE_TEST_MODES").is_some()
     }

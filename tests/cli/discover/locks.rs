@@ -99,6 +99,9 @@ fn a_mutex_in_a_stripped_static_program() {
 
 #[test]
 fn a_stripped_static_tree() {
+    if std::env::var_os("SLE_TEST_LONG").is_none() {
+        return eprintln!("skipped: SLE_TEST_LONG is not set");
+    }
     let program = Build::new("corpus/workloads/tree.c").flags(["-static", "-s"]).compile();
     let _cores = reserve_cores();
     let found =
