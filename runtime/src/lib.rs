@@ -39,6 +39,7 @@ mod report;
 pub mod section;
 mod services;
 mod signals;
+mod sites;
 mod start;
 mod strings;
 mod supervisor;

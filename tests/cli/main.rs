@@ -6,6 +6,7 @@ mod counts;
 mod data_races;
 mod deadlocks;
 mod debian;
+mod discover;
 mod errors;
 mod full_code_cache;
 mod launcher;
@@ -17,6 +18,7 @@ mod races;
 mod reports;
 #[path = "../support/mod.rs"]
 mod support;
+mod translate;
 mod workloads;
 
 use std::path::PathBuf;
