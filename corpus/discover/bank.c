@@ -12,8 +12,11 @@ enum { NONE, DEPOSIT, TRANSFER, AUDIT, ACCOUNTS = 8 };
 static pthread_mutex_t books = PTHREAD_MUTEX_INITIALIZER, diary = PTHREAD_MUTEX_INITIALIZER;
 static pthread_barrier_t barrier;
 static long *balances, rates[64], halves[2][64];
+// Globals that lie side by side count as one object, so `audits` keeps its distance from `halves`.
 static struct {
+    char before[64];
     long count, latest;
+    char after[64];
 } audits;
 
 static NOINLINE void deposit(long account) {

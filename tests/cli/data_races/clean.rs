@@ -99,7 +99,8 @@ fn memory_stays_flat_when_the_run_is_ten_times_longer() {
     let _cores = reserve_cores();
     let endurance = program("endurance.c", &[]);
     for mode in [SAMPLING, FULL] {
-        let [short, long] = ["20", "200"].map(|rounds| {
+        // Sampling takes some 50 rounds to reach its level.
+        let [short, long] = ["60", "600"].map(|rounds| {
             let report = Report::of(mode, &[endurance.as_os_str(), rounds.as_ref()]);
             assert!(report.races().is_empty(), "{}", report.outcome);
             report.outcome.stdout.trim().parse::<u64>().unwrap_or_else(|_| panic!("{}", report.outcome))
