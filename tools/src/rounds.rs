@@ -55,10 +55,10 @@ impl Row {
         self.summary(column, |sample| Some(sample.seconds))
     }
 
-    /// The native median over this column's times.
+    /// Each round's native time over this column's. A machine that drifts between rounds changes both alike.
     pub fn speed_up(&self, column: Column) -> Option<Summary> {
-        let (native, own) = (self.seconds(Column::Native)?.median, self.seconds(column)?);
-        Some(Summary { least: native / own.most, median: native / own.median, most: native / own.least })
+        let pairs = self.cell(Column::Native)?.samples.iter().zip(&self.cell(column)?.samples);
+        Summary::of(pairs.map(|(native, own)| native.seconds / own.seconds))
     }
 
     fn run_each(&mut self, first: usize, runner: &Runner) {

@@ -12,7 +12,7 @@ const DASH: &str = "–";
 pub fn markdown(rows: &[Row], machine: &str, rounds: u32) -> String {
     let mut text = format!(
         "{machine}. Interleaved rounds: {rounds}. Times are whole-process medians ± half the range.\n\
-         Speed-ups (×) are over native at the case's thread count.\n"
+         Speed-ups (×) are medians of each round's ratio to native at the case's thread count.\n"
     );
     for rows in groups(rows) {
         let group = rows[0].case.group;
@@ -78,16 +78,12 @@ fn or_absent(text: Option<String>, row: &Row, column: Column) -> String {
 }
 
 fn speed(row: &Row, column: Column) -> String {
-    let ratio = match (column, row.speed_up(column)) {
-        (Column::Native, _) | (_, None) => String::new(),
-        (Column::SleRun, Some(ratio)) => format!(", **{:.2}×**", ratio.median),
-        (_, Some(ratio)) => format!(", {:.2}×", ratio.median),
-    };
-    or_absent(
-        row.seconds(column).map(|time| format!("{:.2} s ±{:.0}%{ratio}", time.median, time.spread())),
-        row,
-        column,
-    )
+    let text = row.seconds(column).zip(row.speed_up(column)).map(|(time, ratio)| match column {
+        Column::Native => format!("{:.2} s ±{:.0}%", time.median, time.spread()),
+        Column::SleRun => format!("**{:.2}×** ({:.2} to {:.2})", ratio.median, ratio.least, ratio.most),
+        _ => format!("{:.2}×", ratio.median),
+    });
+    or_absent(text, row, column)
 }
 
 fn profiler(row: &Row) -> Vec<String> {
