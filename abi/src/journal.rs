@@ -58,6 +58,24 @@ pub enum Kind {
     Take,
     /// A [`crate::discover::Give`].
     Give,
+    /// A process's id, a [`Code`], its address, its length and a detail.
+    Code,
+}
+
+/// A piece of our own code in a process.
+#[derive(Clone, Copy, Debug)]
+pub enum Code {
+    /// The detail is the [`Place`] that was translated.
+    Fragment,
+    /// It has no length. The detail is the index of its function in the catalogue.
+    Gate,
+    /// The image, given by the address of its [`crate::setup::Setup`].
+    Setup,
+}
+
+impl Code {
+    /// Indexed by discriminant.
+    pub const ALL: [Self; 3] = [Self::Fragment, Self::Gate, Self::Setup];
 }
 
 /// Something learnt about a place that would help the next run.

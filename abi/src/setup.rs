@@ -72,6 +72,8 @@ pub struct Options {
     pub count: bool,
     /// Whether to put each fragment's code in the journal.
     pub dump: bool,
+    /// Whether to say there where each piece of our code is.
+    pub perf_map: bool,
     /// Whether to ask for hooks in every library, whatever its name.
     pub every_library: bool,
     /// Whether to put lessons in the journal.
@@ -138,6 +140,12 @@ impl Patch {
     /// The jump to the gate.
     pub fn jump(&self) -> &[u8] {
         &self.bytes[0][..self.length.min(JUMP_BYTES + 1)]
+    }
+
+    /// Where the jump goes, if there is one.
+    pub fn gate(&self) -> Option<u64> {
+        let distance = i32::from_le_bytes(*self.jump().last_chunk()?);
+        Some((self.at + self.length as u64).wrapping_add_signed(distance.into()))
     }
 
     /// What was there before.

@@ -23,7 +23,7 @@ pub struct SharedBoard {
 impl SharedBoard {
     /// The size of a board with as much journal as these options may fill. Untouched pages cost nothing.
     pub fn size_for(options: &Options) -> usize {
-        let journal = if options.dump || options.elide == Elide::Whole {
+        let journal = if options.dump || options.perf_map || options.elide == Elide::Whole {
             64 << 20
         } else if options.learn || options.recording_bytes() != 0 {
             4 << 20

@@ -128,27 +128,26 @@ pub fn machine_obstacle() -> Option<&'static str> {
     (!reads_segment_bases).then_some("elision needs Linux 5.9 or later on a processor with FSGSBASE")
 }
 
-/// Why the program has to run without us, if it has.
-fn obstacle(program: &Path, machine: &Machine) -> Option<&'static str> {
-    match machine {
+/// Why the program has to run without us on any machine, if it has.
+pub fn file_obstacle(program: &Path) -> Option<&'static str> {
+    match machine_of(program) {
         Machine::X86 => Some("it is a 32-bit program, and only x86-64 ones can be translated"),
         Machine::Foreign => Some("it is not an x86-64 program"),
         _ if gains_privileges(program) => Some(
             "it is set-uid, set-gid or has file capabilities, which tracing would cancel; elide a copy without them",
         ),
-        Machine::Ours => machine_obstacle(),
+        Machine::Ours => None,
     }
 }
 
 fn become_program(program: &Path, command: &[OsString], plan: &Plan) -> c_int {
-    let machine = machine_of(program);
     let shown = program.display();
-    if matches!(machine, Machine::Foreign) && !emulator_is_registered() {
+    if matches!(machine_of(program), Machine::Foreign) && !emulator_is_registered() {
         say(format_args!("{shown}: cannot execute: it is not an x86-64 program; use a build for this machine"));
         return CANNOT_EXECUTE;
     }
-    let supervised =
-        obstacle(program, &machine).map_or_else(|| supervisor::start(plan), |why| Err(anyhow::anyhow!(why)));
+    let obstacle = file_obstacle(program).or_else(machine_obstacle);
+    let supervised = obstacle.map_or_else(|| supervisor::start(plan), |why| Err(anyhow::anyhow!(why)));
     if let Err(why) = supervised {
         say(format_args!("{shown} {}: {why:#}", plan.fallback()));
     }

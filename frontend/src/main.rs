@@ -11,6 +11,7 @@ mod cli;
 mod deadlocks;
 mod described;
 mod discover;
+mod doctor;
 mod launch;
 mod monitor;
 mod names;
@@ -24,7 +25,7 @@ mod watch;
 
 use std::ffi::c_int;
 use std::fmt::Display;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::os::fd::AsRawFd;
 
 /// Our own failure, as with `env`.
@@ -39,9 +40,14 @@ fn say(message: impl Display) {
     let _ = std::io::stderr().write_all(format!("sle-run: {message}\n").as_bytes());
 }
 
-/// Whether the user has left colour and bold type on.
-fn wants_colour() -> bool {
-    std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+/// Whether the stream is a terminal on which the user has left colour and bold type on.
+fn wants_colour(stream: &impl anstream::stream::RawStream) -> bool {
+    anstream::AutoStream::choice(stream) != anstream::ColorChoice::Never
+}
+
+/// Whether standard error is a terminal on which lines can be drawn again.
+fn can_redraw() -> bool {
+    std::io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
 }
 
 /// Keeps the files that we open off the numbers of standard streams. The fillers close at `execve`.
@@ -76,6 +82,7 @@ extern "C" fn run() -> c_int {
         cli::Command::Discover(arguments) => discover::run(arguments),
         cli::Command::Races(arguments) => races::run(arguments),
         cli::Command::Deadlocks(arguments) => deadlocks::run(arguments),
+        cli::Command::Doctor(arguments) => doctor::run(arguments),
         cli::Command::Report(arguments) => profile::report(arguments),
     });
     outcome.unwrap_or_else(|error| {

@@ -4,7 +4,7 @@ use crate::board::SharedBoard;
 use crate::cli::Translate;
 use crate::launch::{self, Program};
 use crate::names::Names;
-use crate::report::{Output, dump};
+use crate::report::{Output, dump, perf_map};
 use crate::say;
 use crate::supervisor::Plan;
 use crate::watch::{self, Observer};
@@ -99,7 +99,9 @@ impl Observer for Reports<'_> {
         }
         stats.instructions.inspect(|count| say(format_args!("{count} instructions")));
         self.stats_json.map_or(Ok(()), |output| output.fill_with_json(&stats))?;
-        self.dump.map_or(Ok(()), |output| output.fill(|out| dump::write(out, board, &Names::new(board))))?;
+        let names = Names::new(board);
+        self.dump.map_or(Ok(()), |output| output.fill(|out| dump::write(out, board, &names)))?;
+        perf_map::write(board, &names)?;
         let Some(Trace { path, out }) = self.trace else { return Ok(()) };
         out.and_then(|mut out| out.flush()).with_context(|| format!("cannot write {}", path.display()))
     }

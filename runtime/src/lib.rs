@@ -31,6 +31,7 @@ mod mappings;
 mod modules;
 mod mutex;
 mod passthrough;
+mod perf_map;
 mod polling;
 mod profile;
 mod races;

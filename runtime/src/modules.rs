@@ -345,6 +345,7 @@ pub fn follow_loader() {
         let name = file_name(unsafe { CStr::from_ptr(map.path) }.to_bytes());
         if start::options().every_library || LIBRARY_NAMES.iter().any(|prefix| name.starts_with(prefix.as_bytes())) {
             crate::supervisor::hook_library(module.extent.get());
+            crate::perf_map::catch_up();
         }
     }
     // What was refused as unknown code may be a library now.

@@ -76,6 +76,7 @@ impl LockLog {
     }
 
     pub fn compared(self, comparison: Comparison) {
+        crate::perf_map::catch_up();
         if let Some((report, _)) = self.0 {
             report.comparisons[usize::from(comparison.poll)].fetch_add(1, Relaxed);
             report.waiting_paces[0].store(comparison.queueing_pace, Relaxed);
@@ -102,15 +103,16 @@ pub fn runtime_failure() {
 pub fn fragment(listing: &Listing, program: &dyn Program) {
     let Some(board) = start::board() else { return };
     board.fragments.fetch_add(1, Relaxed);
-    if start::options().dump && !engine::has_failed() {
+    if !engine::has_failed() {
         self::listing(listing, program);
     }
 }
 
-/// Puts a fragment's code in the journal.
+/// Puts as much of a fragment in the journal as the user asked for.
 pub fn listing(listing: &Listing, program: &dyn Program) {
+    crate::perf_map::fragment(listing);
     let Listing { origin, address, code, main_length, steps } = *listing;
-    if let Some(journal) = start::journal() {
+    if let Some(journal) = start::journal().filter(|_| start::options().dump) {
         let place = modules::place_of(origin.pc.0).0;
         let head = [place, origin.pc.0, origin.variant.into(), address.0, main_length as u64, steps.len() as u64];
         let steps = steps.iter().flat_map(|&(pc, length, offset)| {

@@ -158,6 +158,7 @@ unsafe extern "C" fn begin(stack: *const usize) -> u64 {
         pairs.take_while(|&(key, _)| key != 0).find(|&(key, _)| key == wanted as usize).map_or(0, |(_, value)| value)
     };
     crate::modules::add_first(auxiliary(AT_PHDR), auxiliary(AT_PHNUM), auxiliary(AT_SYSINFO_EHDR));
+    crate::perf_map::catch_up();
     let entry = SLE_SETUP.start.entry;
     if options().elide == Elide::Whole { crate::whole::launch(entry).unwrap_or(entry) } else { entry }
 }

@@ -18,7 +18,7 @@ pub fn run(arguments: &Attach) -> Result<c_int> {
     let locks = Locks::load(arguments.elision.locks.as_deref(), &Subject::Process(arguments.pid), false)?;
     let outputs = Outputs::open(&arguments.elision)?;
     let store = arguments.elision.cache.as_deref().map(Store::open).transpose()?.flatten();
-    let (asked, live) = (arguments.elision.options(), View::is_possible());
+    let (asked, live) = (arguments.elision.options(), crate::can_redraw());
     let options = Options { count: asked.count || live, ..asked };
     let mut session = Session::begin(process, &Plan { options, store: store.as_ref(), locks })?;
     tracing::info!("attached");

@@ -116,9 +116,20 @@ pub fn identity(process: Pid) -> Option<[u64; 3]> {
     Some([fs::metadata("/proc/self/ns/pid").ok()?.ino(), process.as_raw() as u64, stat.starttime])
 }
 
+/// How far Yama restricts tracing, if the kernel has it.
+pub fn yama_scope() -> Option<u8> {
+    fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").ok()?.trim().parse().ok()
+}
+
+/// Whether this process has `CAP_SYS_PTRACE`.
+pub fn may_trace_anyone() -> bool {
+    const SYS_PTRACE: u64 = 1 << 19;
+    let rights = Status::of(Pid::this()).and_then(|ours| u64::from_str_radix(ours.field("CapEff"), 16).ok());
+    rights.is_some_and(|rights| rights & SYS_PTRACE != 0)
+}
+
 /// Why `thread` could not be traced, and what to do about it.
 pub fn refusal(thread: Pid) -> anyhow::Error {
-    const SYS_PTRACE: u64 = 1 << 19;
     let (theirs, ours) = (Status::of(thread), Status::of(Pid::this()));
     let field =
         |status: &Option<Status>, name: &str| status.as_ref().map_or("", |status| status.field(name)).to_owned();
@@ -126,17 +137,15 @@ pub fn refusal(thread: Pid) -> anyhow::Error {
         let name = name(Pid::from_raw(tracer));
         return anyhow!("it is already traced by process {tracer} ({name}); detach that first");
     }
-    let privileged = u64::from_str_radix(&field(&ours, "CapEff"), 16).is_ok_and(|rights| rights & SYS_PTRACE != 0);
-    let yama = fs::read_to_string("/proc/sys/kernel/yama/ptrace_scope").unwrap_or_default();
     anyhow!(
         "permission denied: {}",
-        match yama.trim() {
-            "3" => "kernel.yama.ptrace_scope is 3, which forbids ptrace; lower it and reboot",
-            _ if privileged =>
+        match yama_scope() {
+            Some(3..) => "kernel.yama.ptrace_scope is 3, which forbids ptrace; lower it and reboot",
+            _ if may_trace_anyone() =>
                 "a seccomp profile or a security module forbids ptrace; in a container use --cap-add=SYS_PTRACE, or attach from the host",
             _ if field(&theirs, "Uid") != field(&ours, "Uid") =>
                 "it belongs to another user; use sudo, and in a container --cap-add=SYS_PTRACE",
-            "1" | "2" =>
+            Some(1 | 2) =>
                 "Yama restricts ptrace; use sudo or set kernel.yama.ptrace_scope to 0, and in a container use --cap-add=SYS_PTRACE",
             _ =>
                 "it is not dumpable, has more rights than you, or a sandbox forbids ptrace; use sudo, and in a container --cap-add=SYS_PTRACE",

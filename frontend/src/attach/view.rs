@@ -12,7 +12,7 @@ use sle_abi::catalogue::Family;
 use sle_abi::journal::Place;
 use sle_stm::abort::Abort;
 use std::collections::HashMap;
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -114,10 +114,6 @@ pub struct View<'a> {
 }
 
 impl<'a> View<'a> {
-    pub fn is_possible() -> bool {
-        std::io::stderr().is_terminal() && std::env::var_os("TERM").is_none_or(|name| name != "dumb")
-    }
-
     pub fn new(process: Pid, board: &'a SharedBoard) -> Self {
         let mut view = Self {
             process,
@@ -213,7 +209,8 @@ impl<'a> View<'a> {
         // Up to the last frame, and erase from there down.
         let mut frame = if self.lines_drawn > 0 { format!("\x1b[{}F\x1b[J", self.lines_drawn) } else { String::new() };
         for (number, line) in lines.iter().enumerate() {
-            let (on, off) = if number == 1 && crate::wants_colour() { ("\x1b[1m", "\x1b[0m") } else { ("", "") };
+            let (on, off) =
+                if number == 1 && crate::wants_colour(&std::io::stderr()) { ("\x1b[1m", "\x1b[0m") } else { ("", "") };
             frame += &format!("{on}{:.width$}{off}\n", line.trim_end(), width = width - 1);
         }
         self.lines_drawn = lines.len();

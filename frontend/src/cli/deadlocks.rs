@@ -30,7 +30,7 @@ pub struct Deadlocks {
     pub pid: Option<i32>,
 
     /// The program and its arguments
-    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM")]
+    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM", value_hint = clap::ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
 }
 

@@ -2,21 +2,26 @@
 
 mod deadlocks;
 mod discover;
+mod doctor;
+mod manual;
 mod profile;
 mod races;
 mod translate;
 
 pub use deadlocks::Deadlocks;
 pub use discover::Discover;
+pub use doctor::Doctor;
 pub use profile::{Profile, Report, Reports};
 pub use races::Races;
 pub use translate::Translate;
 
 use clap::error::ErrorKind;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum, ValueHint};
+use clap_complete::Shell;
 use sle_abi::setup::{Elide, Options};
 use sle_stm::order::Order;
 use std::ffi::OsString;
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -28,11 +33,16 @@ Examples:
                                     start warm from what earlier runs learnt
   sle-run profile ./server          say which locks hurt, and whether elision would help
   sle-run attach 4242               elide in a running process until Ctrl-C
+  sle-run doctor ./server           check this machine, and what in the program can be elided
 
 The exit status is the program's; 125 is a failure of sle-run, 126 a program that cannot be
 executed, and 127 one that was not found. SLE_RUN_LOG=debug logs what the launcher does.";
 
 const ATTACH_NOTES: &str = "\
+Examples:
+  sle-run attach 4242
+  sle-run attach --duration 30 --stats 4242
+
 On a terminal it shows what each lock is doing. The exit status is 0, or 125 if the process
 could not be attached to or detached from.";
 
@@ -64,6 +74,14 @@ struct Line {
 
     #[command(flatten)]
     launch: Launch,
+
+    /// Print a script that completes sle-run's options in this shell
+    #[arg(long, value_name = "SHELL", exclusive = true)]
+    completions: Option<Shell>,
+
+    /// Print the manual page, for man -l -
+    #[arg(long, exclusive = true)]
+    manual: bool,
 }
 
 /// What the user asked for.
@@ -78,6 +96,7 @@ pub enum Command {
     #[command(after_help = profile::NOTES)]
     Profile(Profile),
     /// Show or convert a profile that was saved with --json
+    #[command(after_help = profile::REPORT_NOTES)]
     Report(Report),
     /// Run every instruction of a program from the code cache, and count or trace it
     #[command(after_help = translate::NOTES)]
@@ -85,10 +104,15 @@ pub enum Command {
     /// Find locks that no symbol names, and regions of code that ought to be atomic
     #[command(after_help = discover::NOTES)]
     Discover(Discover),
+    /// Find data races, watching a sample of the program's accesses or all of them
+    #[command(after_help = races::NOTES)]
     Races(Races),
     /// Name the threads and locks of a deadlock, or recover from it
     #[command(after_help = deadlocks::NOTES)]
     Deadlocks(Deadlocks),
+    /// Check that this machine can elide, and say what in a program can be elided
+    #[command(after_help = doctor::NOTES)]
+    Doctor(Doctor),
 }
 
 #[derive(Args)]
@@ -116,7 +140,7 @@ pub struct Launch {
     pub elision: Elision,
 
     /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
 }
 
@@ -132,7 +156,7 @@ pub struct Target {
     pub duration: Option<Duration>,
 
     /// The program and its arguments
-    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM")]
+    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM", value_hint = ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
 }
 
@@ -156,7 +180,7 @@ pub struct Elision {
     no_poll: bool,
 
     /// Keep what this run learns in DIR, and start from what earlier runs left there
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub cache: Option<PathBuf>,
 
     /// Elide the verified locks in this description file too, as written by sle-run discover
@@ -178,6 +202,10 @@ pub struct Elision {
     /// Write original and translated code side by side
     #[arg(long, value_name = "FILE")]
     pub dump: Option<PathBuf>,
+
+    /// Name translated code for perf, in /tmp/perf-PID.map
+    #[arg(long)]
+    perf_map: bool,
 }
 
 impl Elision {
@@ -198,6 +226,7 @@ impl Elision {
             inject_percent: self.inject_aborts,
             count: self.stats || self.stats_json.is_some(),
             dump: self.dump.is_some(),
+            perf_map: self.perf_map,
             learn: self.cache.is_some(),
             ..Options::default()
         }
@@ -206,8 +235,15 @@ impl Elision {
     /// Whether there is anything to do once the program has ended.
     pub fn wants_report(&self) -> bool {
         let options = self.options();
-        options.count || options.dump || options.learn || options.order == Order::Strict
+        options.count || options.dump || options.perf_map || options.learn || options.order == Order::Strict
     }
+}
+
+fn print_and_exit(write: impl FnOnce(&mut Vec<u8>) -> std::io::Result<()>) -> ! {
+    let mut text = Vec::new();
+    let written = write(&mut text).and_then(|()| std::io::stdout().write_all(&text));
+    let written = written.inspect_err(|why| crate::say(format_args!("cannot write to standard output: {why}")));
+    std::process::exit(written.map_or(crate::FAILURE, |()| 0))
 }
 
 /// Parses the command line, or exits.
@@ -222,5 +258,14 @@ pub fn parse() -> Command {
         crate::say(format_args!("{}; see sle-run --help", cause.join(" ").trim_start_matches("error: ")));
         std::process::exit(crate::FAILURE)
     });
+    if let Some(shell) = line.completions {
+        print_and_exit(|out| {
+            clap_complete::generate(shell, &mut Line::command(), "sle-run", out);
+            Ok(())
+        });
+    }
+    if line.manual {
+        print_and_exit(|out| manual::write(Line::command(), out));
+    }
     line.subcommand.unwrap_or(Command::Launch(line.launch))
 }

@@ -15,6 +15,13 @@ Examples:
 The table goes to standard error when the program ends, however it ends. The exit status is the
 program's, or 0 with --pid.";
 
+pub const REPORT_NOTES: &str = "\
+Examples:
+  sle-run report locks.json
+  sle-run report --quiet --html locks.html --folded locks.txt locks.json
+
+The table goes to standard output.";
+
 #[derive(Args)]
 pub struct Profile {
     #[command(flatten)]
@@ -41,7 +48,7 @@ pub struct Profile {
     pub duration: Option<Duration>,
 
     /// The program and its arguments
-    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM")]
+    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM", value_hint = clap::ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
 }
 

@@ -7,7 +7,7 @@ use sle_abi::whole::{self, Analysis};
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-const NOTES: &str = "\
+pub const NOTES: &str = "\
 Examples:
   sle-run races ./server --port 8080
   sle-run races --full --error-exitcode=1 --sarif races.sarif ./unit-tests
@@ -16,9 +16,7 @@ Races are reported on standard error when the program ends. Compile with -g for 
 so that loads and stores of atomic variables are recognised. Each line of a suppression file is
 race:PATTERN, which matches a function, source file, module or variable; * stands for any text.";
 
-/// Find data races, watching a sample of the program's accesses or all of them
 #[derive(Args)]
-#[command(after_help = NOTES)]
 pub struct Races {
     /// Watch every access, instead of cold code and a sample of hot code
     #[arg(long)]
@@ -41,7 +39,7 @@ pub struct Races {
     pub error_exitcode: Option<u8>,
 
     /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM", value_hint = clap::ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
 }
 

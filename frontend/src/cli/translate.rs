@@ -43,6 +43,10 @@ pub struct Translate {
     #[arg(long, value_name = "FILE")]
     pub dump: Option<PathBuf>,
 
+    /// Name translated code for perf, in /tmp/perf-PID.map
+    #[arg(long)]
+    perf_map: bool,
+
     #[command(flatten)]
     pub target: Target,
 }
@@ -57,12 +61,15 @@ impl Translate {
         };
         let whole =
             whole::Options { analysis, cache_kibibytes: self.cache_size.unwrap_or(0), ..whole::Options::default() };
-        Options { elide: Elide::Whole, whole, dump: self.dump.is_some(), ..Options::default() }
+        Options { elide: Elide::Whole, whole, dump: self.dump.is_some(), perf_map: self.perf_map, ..Options::default() }
     }
 
     /// Whether there is anything to do once the program has ended.
     pub fn wants_report(&self) -> bool {
-        self.count || self.stats || [&self.trace, &self.stats_json, &self.dump].iter().any(|path| path.is_some())
+        self.count
+            || self.stats
+            || self.perf_map
+            || [&self.trace, &self.stats_json, &self.dump].iter().any(|path| path.is_some())
     }
 }
 

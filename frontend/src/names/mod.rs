@@ -100,6 +100,12 @@ impl Names {
         frames.into_iter().skip(skipped).map(|frame| module.site(place, frame)).collect()
     }
 
+    /// The function that `place` is in, by symbols alone, or else its address.
+    pub fn function(&self, place: Place) -> String {
+        let symbol = self.module(place).and_then(|module| module.symbol_at(place.offset()));
+        symbol.map_or_else(|| self.variable(place), |(name, _)| name)
+    }
+
     /// The variable at `place`, or else its address.
     pub fn variable(&self, place: Place) -> String {
         let Some(module) = self.module(place) else { return format!("{:#x}", place.offset()) };

@@ -107,6 +107,12 @@ impl Module {
         self.debug_file.get_or_init(find).as_deref()
     }
 
+    /// Whether it has a table of source lines, in itself or in a separate file.
+    pub fn has_lines(&self) -> bool {
+        let file = self.bytes().and_then(|bytes| object::File::parse(bytes).ok());
+        file.is_some_and(|file| file.has_debug_symbols()) || self.debug_file().is_some()
+    }
+
     /// The function or variable that covers `address`, and how far into it that is.
     pub fn symbol_at(&self, address: u64) -> Option<(String, u64)> {
         /// Symbols may lie within others.

@@ -21,7 +21,7 @@ use sle_profiler::profile::{Profile, Run};
 use sle_profiler::saved;
 use spaces::Spaces;
 use std::ffi::c_int;
-use std::io::{IsTerminal, Read, Write};
+use std::io::{Read, Write};
 use std::time::{Duration, Instant};
 
 /// How often the lanes of a launched program are emptied.
@@ -62,7 +62,7 @@ impl<'a> Observer<'a> {
             spaces: Spaces::new(board, root.into()),
             run: Run { command, cores: cores as u32, granularity, phases, ..Run::default() },
             started: started.0,
-            shown: (std::io::stderr().is_terminal() && !arguments.reports.quiet).then_some(started.0),
+            shown: (crate::can_redraw() && !arguments.reports.quiet).then_some(started.0),
         })
     }
 

@@ -7,7 +7,7 @@ use sle_profiler::profile::Profile;
 use sle_profiler::report::terminal::{self, Style};
 use sle_profiler::report::{folded, html, perfetto, pprof};
 use sle_profiler::saved;
-use std::io::{self, BufWriter, IsTerminal, Write};
+use std::io::{self, BufWriter, Write};
 use std::os::fd::AsFd;
 
 /// The width of a table that does not go to a terminal.
@@ -35,11 +35,11 @@ impl Reports {
     }
 
     /// Writes every file, even if one fails, and then the table to `stream`.
-    pub fn write(self, profile: &Profile, stream: &mut (impl Write + IsTerminal + AsFd)) -> Result<()> {
+    pub fn write(self, profile: &Profile, stream: &mut (impl anstream::stream::RawStream + AsFd)) -> Result<()> {
         let written = self.files.into_iter().map(|(file, write)| file.fill(|out| write(profile, out)));
         let outcome = written.fold(Ok(()), Result::and);
         if self.table {
-            let colour = stream.is_terminal() && crate::wants_colour();
+            let colour = crate::wants_colour(stream);
             let width = terminal_size::terminal_size_of(&*stream).map_or(WIDTH, |(width, _)| width.0.into());
             // A reader that has gone is no failure.
             let _ = terminal::write(profile, &mut BufWriter::new(stream), Style { colour, width });

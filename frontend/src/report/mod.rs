@@ -1,6 +1,7 @@
 //! What is said once the program has ended, from what it left on the board.
 
 pub mod dump;
+pub mod perf_map;
 mod stats;
 
 use crate::board::SharedBoard;
@@ -99,6 +100,7 @@ impl Outputs {
                 output.fill_with_json(&stats)?;
             }
         }
-        self.dump.map_or(Ok(()), |output| output.fill(|out| dump::write(out, board, &names)))
+        self.dump.map_or(Ok(()), |output| output.fill(|out| dump::write(out, board, &names)))?;
+        perf_map::write(board, &names)
     }
 }

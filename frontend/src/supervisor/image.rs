@@ -87,6 +87,22 @@ impl Image {
         })
     }
 
+    /// The offset, length and name of each function.
+    pub fn functions() -> Vec<(u64, u64, String)> {
+        let Ok(file) = ElfFile64::<LittleEndian>::parse(&FILE.0) else { return Vec::new() };
+        let text_size = Self::get().text_size as u64;
+        let mut code: Vec<_> = file.symbols().filter(|it| it.section_index().is_some()).collect();
+        code.retain(|symbol| symbol.address() < text_size && symbol.name().is_ok_and(|name| !name.is_empty()));
+        code.sort_by_key(ObjectSymbol::address);
+        // Routines in assembly have no size of their own.
+        let ends = code.iter().skip(1).map(ObjectSymbol::address).chain([text_size]);
+        let named = code.iter().zip(ends).filter(|(symbol, end)| symbol.address() < *end).map(|(symbol, end)| {
+            let name = addr2line::demangle_auto(symbol.name().unwrap_or_default().into(), None);
+            (symbol.address(), end - symbol.address(), format!("{name} [sle-run]"))
+        });
+        named.collect()
+    }
+
     /// The bytes of a writable segment for an image at `base`.
     pub fn relocated(&self, segment: &Segment, base: Address) -> Vec<u8> {
         let mut bytes = segment.bytes.to_vec();

@@ -168,7 +168,7 @@ impl Code {
         self.make_ready();
         let (regions, before) = (&self.regions, self.cache.used());
         let list = |listing: Listing| report::listing(&listing, regions);
-        let list = start::options().dump.then_some(&list as &dyn Fn(Listing));
+        let list = (start::options().dump || start::options().perf_map).then_some(&list as &dyn Fn(Listing));
         match self.cache.get(thread.context.target(), door, regions, analysis::chosen(), list) {
             Ok(address) => {
                 if let Way::Link(link) = way {
