@@ -48,7 +48,7 @@ impl Build {
             return Ok(output);
         }
 
-        // Other tests may be building the same thing, so the output appears in one step.
+        // Other tests may be building the same thing, so the output appears in one step and is never replaced.
         let scratch = scratch_directory();
         let unfinished = scratch.path().join("output");
         let outcome = run(Command::new(&self.compiler)
@@ -62,7 +62,8 @@ impl Build {
             return Err(outcome.to_string());
         }
         fs::create_dir_all(&directory)
-            .and_then(|()| fs::rename(&unfinished, &output))
+            .and_then(|()| fs::hard_link(&unfinished, &output))
+            .or_else(|error| if output.exists() { Ok(()) } else { Err(error) })
             .map_err(|error| format!("cannot create {}: {error}", output.display()))?;
         Ok(output)
     }

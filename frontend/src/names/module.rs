@@ -59,6 +59,9 @@ fn read_symbols(bytes: &[u8]) -> Vec<Symbol> {
 
 impl Module {
     pub fn new(identity: u64, program: u64, path: PathBuf, root: &Path) -> Self {
+        // The kernel marks the path of a file that has been replaced, perhaps by a copy of the same build.
+        let unmarked = path.as_os_str().as_bytes().strip_suffix(b" (deleted)").filter(|_| identity != 0);
+        let path = unmarked.map_or_else(|| path.clone(), |bytes| OsStr::from_bytes(bytes).into());
         let (bytes, debug_file, lines, symbols) = Default::default();
         Self { identity, program, path, root: root.to_owned(), bytes, debug_file, lines, symbols }
     }

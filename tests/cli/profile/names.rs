@@ -59,3 +59,12 @@ fn a_separate_debug_file_is_read_and_a_stripped_program_has_offsets() {
         assert_eq!(stripped.stacks[0].frames.len(), named.stacks[0].frames.len());
     }
 }
+
+#[test]
+fn a_program_that_was_installed_again_keeps_its_names() {
+    let folder = scratch_directory();
+    let program = folder.path().join("bank");
+    run(Command::new("install").arg(build("names.cpp").compile()).arg(&program)).assert_success();
+    let script = r#"exec 3< "$0"; cp "$0" "$0.new"; mv "$0.new" "$0"; exec /proc/self/fd/3"#;
+    assert_named(&profile_of(&[], "sh".as_ref(), &["-c", script, program.to_str().unwrap()]).0);
+}
