@@ -4,7 +4,7 @@ use crate::board::SharedBoard;
 use crate::cli::Translate;
 use crate::launch::{self, Program};
 use crate::names::Names;
-use crate::report::{Output, dump, perf_map};
+use crate::report::{Output, write_listings};
 use crate::say;
 use crate::supervisor::Plan;
 use crate::watch::{self, Observer};
@@ -65,7 +65,7 @@ struct Reports<'a> {
 impl<'a> Reports<'a> {
     fn open(arguments: &'a Translate) -> Result<Self> {
         let open = |path: &Option<PathBuf>| path.as_deref().map(Output::open).transpose();
-        let (stats_json, dump) = (open(&arguments.stats_json)?, open(&arguments.dump)?);
+        let (stats_json, dump) = (open(&arguments.stats_json)?, open(&arguments.listings.dump)?);
         let trace = open(&arguments.trace)?.map(Output::begin).map(|(path, out)| Trace { path, out: Ok(out) });
         Ok(Self { arguments, trace, stats_json, dump })
     }
@@ -99,9 +99,7 @@ impl Observer for Reports<'_> {
         }
         stats.instructions.inspect(|count| say(format_args!("{count} instructions")));
         self.stats_json.map_or(Ok(()), |output| output.fill_with_json(&stats))?;
-        let names = Names::new(board);
-        self.dump.map_or(Ok(()), |output| output.fill(|out| dump::write(out, board, &names)))?;
-        perf_map::write(board, &names)?;
+        write_listings(self.dump, board, &Names::new(board))?;
         let Some(Trace { path, out }) = self.trace else { return Ok(()) };
         out.and_then(|mut out| out.flush()).with_context(|| format!("cannot write {}", path.display()))
     }

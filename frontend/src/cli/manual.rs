@@ -1,6 +1,7 @@
-//! The manual page, which is made from the same definitions as `--help`.
+//! The manual page and the shell completions, which are made from the same definitions as `--help`.
 
 use clap::Command;
+use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, roman};
 use std::io::{Result, Write};
@@ -18,6 +19,14 @@ const ENVIRONMENT: [(&str, &str); 2] = [
     (crate::LOG_VARIABLE, "Logs the work of launching or attaching: warn, info, debug or trace."),
     ("NO_COLOR", "If set and not empty, turns colour off. A pipe or a file gets none anyway."),
 ];
+
+/// A script for `shell`.
+pub fn write_completions(shell: Shell, mut command: Command, out: &mut dyn Write) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, "sle-run", &mut script);
+    // For bash, the generator spells the hyphen of our name in two ways, and then finds no command's options.
+    out.write_all(String::from_utf8_lossy(&script).replace("sle__subcmd__run", "sle__run").as_bytes())
+}
 
 /// What `render` writes, without its preamble and its heading.
 fn body(render: impl FnOnce(&mut dyn Write) -> Result<()>) -> Result<String> {

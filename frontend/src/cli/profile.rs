@@ -1,11 +1,9 @@
 //! The options of `profile` and `report`.
 
-use super::seconds;
+use super::Target;
 use clap::Args;
 use sle_abi::setup::{Elide, Options};
-use std::ffi::OsString;
 use std::path::PathBuf;
-use std::time::Duration;
 
 pub const NOTES: &str = "\
 Examples:
@@ -39,17 +37,8 @@ pub struct Profile {
     #[arg(long, value_name = "FILE")]
     pub locks: Option<PathBuf>,
 
-    /// Profile a process that is already running, and then leave it as it was
-    #[arg(long, value_parser = clap::value_parser!(i32).range(1..), conflicts_with = "command")]
-    pub pid: Option<i32>,
-
-    /// With --pid: stop after this long, instead of at Ctrl-C or when the process exits
-    #[arg(long, value_name = "SECONDS", value_parser = seconds, conflicts_with = "command")]
-    pub duration: Option<Duration>,
-
-    /// The program and its arguments
-    #[arg(required_unless_present = "pid", trailing_var_arg = true, value_name = "PROGRAM", value_hint = clap::ValueHint::CommandWithArguments)]
-    pub command: Vec<OsString>,
+    #[command(flatten)]
+    pub target: Target,
 }
 
 impl Profile {

@@ -1,6 +1,6 @@
 //! The options of `translate`.
 
-use super::Target;
+use super::{Listings, Target};
 use clap::Args;
 use sle_abi::setup::{Elide, Options};
 use sle_abi::whole::{self, Analysis};
@@ -39,13 +39,8 @@ pub struct Translate {
     #[arg(long, value_name = "FILE")]
     pub stats_json: Option<PathBuf>,
 
-    /// Write original and translated code side by side
-    #[arg(long, value_name = "FILE")]
-    pub dump: Option<PathBuf>,
-
-    /// Name translated code for perf, in /tmp/perf-PID.map
-    #[arg(long)]
-    perf_map: bool,
+    #[command(flatten)]
+    pub listings: Listings,
 
     #[command(flatten)]
     pub target: Target,
@@ -61,15 +56,12 @@ impl Translate {
         };
         let whole =
             whole::Options { analysis, cache_kibibytes: self.cache_size.unwrap_or(0), ..whole::Options::default() };
-        Options { elide: Elide::Whole, whole, dump: self.dump.is_some(), perf_map: self.perf_map, ..Options::default() }
+        Options { elide: Elide::Whole, whole, ..self.listings.options() }
     }
 
     /// Whether there is anything to do once the program has ended.
     pub fn wants_report(&self) -> bool {
-        self.count
-            || self.stats
-            || self.perf_map
-            || [&self.trace, &self.stats_json, &self.dump].iter().any(|path| path.is_some())
+        self.count || self.stats || self.trace.is_some() || self.stats_json.is_some() || self.listings.are_wanted()
     }
 }
 

@@ -51,8 +51,8 @@ impl<'a> Observer<'a> {
         command: Vec<String>,
     ) -> Result<Self> {
         let recording = board.recording().context("the board has no recording")?;
-        let root = arguments.pid.map_or("/".to_owned(), |pid| format!("/proc/{pid}/root"));
-        let cores = nix::sched::sched_getaffinity(Pid::from_raw(arguments.pid.unwrap_or(0)));
+        let root = arguments.target.pid.map_or("/".to_owned(), |pid| format!("/proc/{pid}/root"));
+        let cores = nix::sched::sched_getaffinity(Pid::from_raw(arguments.target.pid.unwrap_or(0)));
         let cores = cores
             .map_or(0, |set| (0..nix::sched::CpuSet::count()).filter(|&core| set.is_set(core) == Ok(true)).count());
         let (granularity, phases) = (arguments.granularity, arguments.phases);
@@ -103,18 +103,18 @@ fn now() -> (Instant, u64) {
 
 /// Profiles a program or a process, and returns our exit status.
 pub fn run(arguments: &cli::Profile) -> Result<c_int> {
-    arguments.pid.map_or_else(|| launch(arguments), |pid| attach(arguments, Pid::from_raw(pid)))
+    arguments.target.pid.map_or_else(|| launch(arguments), |pid| attach(arguments, Pid::from_raw(pid)))
 }
 
 fn launch(arguments: &cli::Profile) -> Result<c_int> {
-    let program = match Program::find(&arguments.command) {
+    let program = match Program::find(&arguments.target.command) {
         Ok(program) => program,
         Err(status) => return Ok(status),
     };
-    let locks = Locks::load(arguments.locks.as_deref(), &Subject::Command(&arguments.command), true)?;
+    let locks = Locks::load(arguments.locks.as_deref(), &Subject::Command(&arguments.target.command), true)?;
     let (reports, options) = (Reports::open(&arguments.reports)?, arguments.options());
     let board = SharedBoard::new(&options)?;
-    let command = arguments.command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
+    let command = arguments.target.command.iter().map(|word| word.to_string_lossy().into_owned()).collect();
     let mut observer = Observer::new(&board, arguments, now(), command)?;
     let plan = Plan { locks, ..Plan::new(options, &board) };
     let ending = monitor::run(|| program.start(&plan), Some(TICK), || observer.tick())?;
@@ -131,7 +131,7 @@ fn attach(arguments: &cli::Profile, process: Pid) -> Result<c_int> {
     tracing::info!("attached");
     let board = session.board().clone();
     let mut observer = Observer::new(&board, arguments, started, command.unwrap_or_default())?;
-    let ending = match session.wait(arguments.duration, || observer.tick()) {
+    let ending = match session.wait(arguments.target.duration, || observer.tick()) {
         attach::Ending::TimeUp | attach::Ending::Signalled => "still running",
         attach::Ending::Exited => "exited",
         attach::Ending::Replaced => "replaced its program",

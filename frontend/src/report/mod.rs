@@ -1,7 +1,7 @@
 //! What is said once the program has ended, from what it left on the board.
 
-pub mod dump;
-pub mod perf_map;
+mod dump;
+mod perf_map;
 mod stats;
 
 use crate::board::SharedBoard;
@@ -71,7 +71,7 @@ impl Outputs {
         Ok(Self {
             stats: arguments.stats,
             stats_json: open(&arguments.stats_json)?,
-            dump: open(&arguments.dump)?,
+            dump: open(&arguments.listings.dump)?,
             started: (Instant::now(), ticks()),
         })
     }
@@ -100,7 +100,12 @@ impl Outputs {
                 output.fill_with_json(&stats)?;
             }
         }
-        self.dump.map_or(Ok(()), |output| output.fill(|out| dump::write(out, board, &names)))?;
-        perf_map::write(board, &names)
+        write_listings(self.dump, board, &names)
     }
+}
+
+/// Writes the dump and the perf maps, of which the runtime has left only what was asked for.
+pub fn write_listings(dump: Option<Output>, board: &SharedBoard, names: &Names) -> Result<()> {
+    let dumped = dump.map_or(Ok(()), |output| output.fill(|out| dump::write(out, board, names)));
+    dumped.and(perf_map::write(board, names))
 }
