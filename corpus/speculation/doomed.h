@@ -4,7 +4,10 @@
 #pragma once
 #include "check.h"
 
-enum { PAIRS = 64, READS_PER_PAIR = 40 };
+#ifndef PAIRS
+#define PAIRS 64
+#endif
+enum { READS_PER_PAIR = 40 };
 
 static struct pair {
     pthread_mutex_t lock;

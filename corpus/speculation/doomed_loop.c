@@ -1,6 +1,8 @@
 // A doomed section gets out of an endless loop that touches no memory.
 //
 // expect: elided
+// Each doomed attempt spins for milliseconds.
+#define PAIRS 16
 #include "doomed.h"
 
 static long spin_unless_zero(long difference) {

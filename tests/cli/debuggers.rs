@@ -38,7 +38,7 @@ fn gdb_attaches_stops_at_a_breakpoint_and_leaves() {
     let (_cores, file) = (reserve_cores(), StatsFile::new());
     let busy = Busy::under(&mut file.sle_run(&["--elide=always"]));
     let mut gdb = Command::new("gdb");
-    gdb.args(["-batch", "-nx", "-readnever", "-p", &busy.id()]).env_remove("DEBUGINFOD_URLS");
+    gdb.args(["-batch", "-nx", "-iex", "set debug-file-directory", "-p", &busy.id()]).env_remove("DEBUGINFOD_URLS");
     for step in ["backtrace", "break between_sections", "continue", "backtrace", "delete", "detach"] {
         gdb.args(["-ex", step]);
     }

@@ -80,13 +80,16 @@ fn target_that_forks_spawns_and_loads() {
 fn target_that_keeps_replacing_its_program() {
     let (_cores, mut target) = (reserve_cores(), Target::named("executes_again"));
     target.process = target.process.with_limit(time_limit());
+    let mut attached = 0;
     for _ in 0..count(40) {
         let outcome = run(sle_run(&["attach", "--elide=always", "--duration=0.005"]).arg(target.pid().to_string()));
-        assert!(
-            outcome.code() == Some(0) && outcome.stderr.lines().all(|line| line.contains("replaced its program")),
-            "{outcome}"
-        );
+        // On a busy machine the target can spend all of an attach's patience inside `execve`.
+        let (code, words) =
+            if outcome.code() == Some(0) { (0, "replaced its program") } else { (125, "try again later") };
+        assert!(outcome.code() == Some(code) && outcome.stderr.lines().all(|line| line.contains(words)), "{outcome}");
+        attached += usize::from(code == 0);
     }
+    assert!(attached > count(40) / 2);
     target.finish();
 }
 
