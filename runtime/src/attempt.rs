@@ -151,7 +151,7 @@ fn at_site(thread: &mut Thread, engine: &Engine, pc: u64, hazard: Hazard) -> Res
     let (lock, next) = sites::meet(thread, sites::index_at(pc).ok_or(refusal(hazard))?)?;
     if lock.kind.verb == Verb::Acquire {
         nest(thread, lock)?;
-    } else if thread.section.locks.release(lock)? {
+    } else if thread.section.locks.release(lock, &thread.transaction.writes)? {
         thread.transaction.drop_dead_frames((thread.context.get(Register::RSP) - RED_ZONE) as usize);
         thread.section.culprit = 0;
         return Ok(Some(next));
@@ -199,7 +199,10 @@ fn intercepted(thread: &mut Thread, engine: &Engine, index: u32) -> Result<(AppA
     let hook = hooks::get(index);
     let arguments = |thread: &Thread| ARGUMENTS.map(|register| thread.context.get(register));
     let (result, last) = match Kind::of(hook).verb {
-        Verb::Release => (0, thread.section.locks.release(Lock::named_by(index, arguments(thread)))?),
+        Verb::Release => {
+            let lock = Lock::named_by(index, arguments(thread));
+            (0, thread.section.locks.release(lock, &thread.transaction.writes)?)
+        }
         Verb::Acquire => (nest(thread, Lock::named_by(index, arguments(thread)))?, false),
         Verb::Other => match hook.role() {
             Role::Allocate(kind) => (allocation::call(thread, engine, kind, hook, arguments(thread))?, false),

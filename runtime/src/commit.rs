@@ -93,8 +93,7 @@ impl<'a> Committer<'a> {
             AppMemory.prefetch(self.engine.order.line_of_turns());
         }
         // Nobody may wait for a lock while holding a ticket.
-        let waits = !first.can_try();
-        if waits {
+        if !first.can_try() {
             if !first.was_taken(first.take()) {
                 return Err(Abort::LockUse);
             }
@@ -103,7 +102,7 @@ impl<'a> Committer<'a> {
         let engine = self.engine;
         let crowded = self.crowded_for.replace(self.crowded_for.get().saturating_sub(1)) > 0;
         let outcome = engine.order.commit(&mut self, start::options().order, if crowded { 1 } else { engine.queue });
-        if waits {
+        if self.taken_early != 0 {
             first.release();
         }
         outcome
@@ -120,6 +119,21 @@ impl<'a> Committer<'a> {
             }
             _ => Err(Abort::Conflict),
         }
+    }
+
+    /// Publishes, and lets each lock go where the section did. Once a thread has seen a later store or
+    /// unlock, it may free that lock.
+    #[inline(never)]
+    fn publish_and_release(&mut self) -> Result<(), Abort> {
+        let mut unlocks = self.locks.last_unlocks().peekable();
+        self.transaction.publish_in_steps(&AppMemory, |reached| {
+            while let Some((_, lock)) = unlocks.next_if(|&(mark, _)| mark <= reached) {
+                lock.release();
+            }
+        })?;
+        unlocks.for_each(|(_, lock)| lock.release());
+        (self.taken, self.taken_early) = (0, 0);
+        Ok(())
     }
 
     /// Checks what is not in the read log: page copies, and the code itself.
@@ -211,7 +225,7 @@ impl Attempt for Committer<'_> {
 
     #[inline(always)]
     fn publish(&mut self) -> Result<(), Abort> {
-        self.transaction.publish(&AppMemory)
+        if self.has_one_lock() { self.transaction.publish(&AppMemory) } else { self.publish_and_release() }
     }
 
     fn each_read(&self, visit: impl FnMut(Range<usize>)) {

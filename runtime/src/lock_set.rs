@@ -6,6 +6,7 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 use sle_stm::abort::Abort;
 use sle_stm::memory::overlap;
+use sle_stm::writes::WriteLog;
 
 /// A section that touches more distinct locks than this takes the real ones.
 const MOST_LOCKS: usize = 16;
@@ -22,6 +23,15 @@ pub struct Elided {
     pub stamped: bool,
 }
 
+/// A section's latest unlock of one lock.
+#[derive(Clone, Copy)]
+struct Unlock {
+    /// Grows from each unlock to the next.
+    number: u64,
+    /// The end of the write log at the time.
+    mark: usize,
+}
+
 /// Every lock that a section has taken, in order, released or not. All zeroes is an empty set.
 pub struct LockSet {
     /// The first `count` are there.
@@ -29,6 +39,9 @@ pub struct LockSet {
     count: usize,
     /// The sum of the depths.
     depth: u32,
+    /// By position in `locks`. Kept only while there is more than one lock.
+    unlocks: [Unlock; MOST_LOCKS],
+    unlock_count: u64,
 }
 
 impl LockSet {
@@ -90,12 +103,34 @@ impl LockSet {
         Ok(lock.success(known.depth))
     }
 
-    /// Pretends to release the lock at `address`, and says whether that ends the section.
+    /// Pretends to release `lock` after the stores in `writes`, and says whether that ends the section.
     #[inline(always)]
-    pub fn release(&mut self, lock: Lock) -> Result<bool, Abort> {
+    pub fn release(&mut self, lock: Lock, writes: &WriteLog) -> Result<bool, Abort> {
         let held = self.find(lock.address).filter(|held| held.depth > 0 && held.lock.kind.family == lock.kind.family);
         held.ok_or(Abort::LockUse)?.depth -= 1;
         self.depth -= 1;
+        if self.count > 1 {
+            self.note_unlock(lock.address, writes.mark());
+        }
         Ok(self.depth == 0)
+    }
+
+    #[inline(never)]
+    fn note_unlock(&mut self, address: u64, mark: usize) {
+        if let Some(position) = self.all().iter().position(|elided| elided.lock.address == address) {
+            self.unlock_count += 1;
+            self.unlocks[position] = Unlock { number: self.unlock_count, mark };
+        }
+    }
+
+    /// For a finished section of several locks: each with the write log's mark at its last unlock, in
+    /// the order of those unlocks.
+    pub fn last_unlocks(&self) -> impl Iterator<Item = (usize, &Lock)> {
+        let first_after = move |number: u64| {
+            let later = self.unlocks.iter().zip(self.all()).filter(|(unlock, _)| unlock.number > number);
+            later.min_by_key(|(unlock, _)| unlock.number)
+        };
+        core::iter::successors(first_after(0), move |(unlock, _)| first_after(unlock.number))
+            .map(|(unlock, elided)| (unlock.mark, &elided.lock))
     }
 }

@@ -43,9 +43,9 @@ pub trait Attempt {
     /// Takes the real locks without waiting, failing with [`Abort::LockBusy`]. With `replay`,
     /// repeats after each lock the reads that followed it.
     fn take_locks(&mut self, replay: bool) -> Result<(), Abort>;
-    /// Releases whatever [`Self::take_locks`] took.
+    /// Releases whatever [`Self::take_locks`] took that is still held.
     fn release_locks(&mut self);
-    /// Publishes all the stores, or none.
+    /// Publishes all the stores, or none. It may release a lock once the stores made under it are out.
     fn publish(&mut self) -> Result<(), Abort>;
     /// Visits everything read.
     fn each_read(&self, visit: impl FnMut(Range<usize>));

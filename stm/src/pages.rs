@@ -88,6 +88,8 @@ pub struct Pages {
     published: u32,
     /// A bit for each copy that an earlier commit left, and that this attempt has not taken up.
     kept: u32,
+    /// Whether making a copy has moved part of a buffered store to the end of the write log.
+    pub(crate) has_reordered: bool,
     held: [Held; COPIES],
     filled_sites: [u64; 2 * SITES / 64],
     sites: [Site; 2 * SITES],
@@ -264,6 +266,7 @@ impl Pages {
     }
 
     fn put_copies_away(&mut self) {
+        self.has_reordered = false;
         let published = core::mem::take(&mut self.published);
         for copy in bits(core::mem::take(&mut self.in_use).into()) {
             let Held { page, state, reused } = self.held[copy];

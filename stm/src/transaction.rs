@@ -188,6 +188,7 @@ impl Transaction {
         let Some(extent) = extent else { return Ok(()) };
         // What a store puts beyond the page is buffered again, with its latest value.
         let beyond = || (extent.start..whole.start).chain(whole.end..extent.end);
+        self.pages.has_reordered |= beyond().next().is_some();
         let mut kept = [0; 2 * WIDEST];
         beyond().zip(&mut kept).for_each(|(byte, value)| *value = self.writes.lookup(byte, 1).0 as u8);
         let bytes = self.pages.bytes_mut(copy);
@@ -279,6 +280,13 @@ impl Transaction {
     /// Publishes every store, or none if one of them would fault.
     #[inline]
     pub fn publish(&mut self, memory: &impl Memory) -> Result<(), Abort> {
+        self.publish_in_steps(memory, |_| {})
+    }
+
+    /// The same, and shows `reach` the mark of each buffered store once all that came before it have
+    /// been published. If a page copy has disturbed their order, it shows none.
+    #[inline(always)]
+    pub fn publish_in_steps(&mut self, memory: &impl Memory, mut reach: impl FnMut(usize)) -> Result<(), Abort> {
         self.writes.probe(memory);
         self.pages.iter().filter(|&(_, written)| written).for_each(|(page, _)| memory.probe(page.start));
         if memory.faulted() {
@@ -288,7 +296,10 @@ impl Transaction {
         if !self.pages.is_empty() {
             self.pages.publish(memory);
         }
-        for (address, data) in self.writes.iter() {
+        for (mark, address, data) in self.writes.marked() {
+            if !self.pages.has_reordered {
+                reach(mark);
+            }
             memory.store(address, data);
             self.pages.forget(&span(address, data.len()));
         }

@@ -132,6 +132,23 @@ impl WriteLog {
         live(self.tape.filled())
     }
 
+    /// The present end of the log. The marks of later stores lie above it, and those of earlier ones below.
+    #[inline(always)]
+    pub fn mark(&self) -> usize {
+        self.tape.cursor()
+    }
+
+    /// The stores of [`Self::iter`], each with its mark first.
+    #[inline(always)]
+    pub fn marked(&self) -> impl Iterator<Item = (usize, usize, &[u8])> {
+        self.iter().map(|(address, data)| (data.as_ptr().addr(), address, data))
+    }
+
+    /// Drops the stores made since `mark`.
+    pub fn cut(&mut self, mark: usize) {
+        self.drop_where(|_, data| data.as_ptr().addr() >= mark);
+    }
+
     /// Buffers a store of at most eight bytes.
     pub fn push(&mut self, address: usize, data: &[u8]) -> Result<(), Abort> {
         let position = self.tape.len() / UNIT;

@@ -1,4 +1,4 @@
-//! The write log as savepoints need it: positions in it, cutting it short, and making room in it.
+//! The write log as savepoints need it: telling the program's stores from ours, and making room in it.
 
 use super::Section;
 use super::nest::Event;
@@ -9,30 +9,16 @@ use sle_stm::memory::{aligned_pieces, overlap, span};
 use sle_stm::transaction::Transaction;
 use sle_stm::writes::{CAPACITY, entry_size};
 
-/// The present end of the log. The data of later stores lies above it, and that of earlier ones below.
-#[inline(always)]
-pub fn mark(transaction: &Transaction) -> usize {
-    transaction.writes.tape.cursor()
-}
-
-/// The stores, oldest first: (mark, address, data).
-#[inline(always)]
-pub fn entries(transaction: &Transaction) -> impl Iterator<Item = (usize, usize, &[u8])> {
-    transaction.writes.iter().map(|(address, data)| (data.as_ptr().addr(), address, data))
-}
-
-/// Forgets the stores made since `mark`.
-pub fn cut(transaction: &mut Transaction, mark: usize) {
-    transaction.writes.drop_where(|_, data| data.as_ptr().addr() >= mark);
-}
-
 impl Section<'_> {
     /// Whether the program has buffered a store to any of `bytes`.
     pub(super) fn has_stored_to(&self, bytes: &Range<usize>) -> bool {
         let Thread { transaction, recovery, .. } = &*self.thread;
         let is_veil = |mark: usize| recovery.nest.events().iter().any(|event| event.veil.contains(&mark));
         aligned_pieces(bytes.clone()).any(|(address, size)| transaction.writes.may_hold(address, size))
-            && entries(transaction).any(|(mark, at, data)| overlap(&span(at, data.len()), bytes) && !is_veil(mark))
+            && transaction
+                .writes
+                .marked()
+                .any(|(mark, at, data)| overlap(&span(at, data.len()), bytes) && !is_veil(mark))
     }
 
     /// Once the log is half full, drops each store that the very next one overwrites, as in a loop that
@@ -40,7 +26,7 @@ impl Section<'_> {
     pub(super) fn compact_log(&mut self) -> Result<(), Abort> {
         let (copy, start) = self.thread.logs();
         let Thread { transaction, recovery, .. } = self.thread;
-        let end = mark(transaction);
+        let end = transaction.writes.mark();
         if end - start.addr() < CAPACITY / 2 || end.abs_diff(recovery.crowded_at) < CAPACITY / 8 {
             return Ok(());
         }
@@ -67,7 +53,7 @@ impl Section<'_> {
 /// The stores that have to stay, in words at most, if they fit in `room`: (mark, address, size, value).
 fn gather<'a>(transaction: &Transaction, events: &[Event], room: &'a mut [[u64; 4]]) -> Option<&'a [[u64; 4]]> {
     let (savepoint, mut count) = (events.last()?.veil.end as u64, 0usize);
-    for (mark, address, data) in entries(transaction) {
+    for (mark, address, data) in transaction.writes.marked() {
         for (address, piece) in (address as u64..).step_by(8).zip(data.chunks(8)) {
             let size = piece.len() as u64;
             let overwrites = |&[mark, at, length, _]: &[u64; 4]| mark >= savepoint && (at, length) == (address, size);

@@ -4,7 +4,7 @@
 //! allocated since the latest, is written in place, so going back to any of them needs no copy. The locks
 //! that a nest really took are the last entries of the thread's ledger, in the same order.
 
-use super::{BUDGET, Section, log};
+use super::{BUDGET, Section};
 use crate::checkpoint::Checkpoint;
 use crate::guarded::AppMemory;
 use crate::locks::Lock;
@@ -139,7 +139,7 @@ impl Section<'_> {
             recovery.twins.clear();
             context.budget.store(BUDGET, Relaxed);
         }
-        let (stack, mark) = (transaction.private.stack(), log::mark(transaction));
+        let (stack, mark) = (transaction.private.stack(), transaction.writes.mark());
         let event = &mut nest.events[nest.count];
         (event.deed, event.hold, event.veil, event.checkpoint) = (deed, hold, mark..mark, section.checkpoint);
         (event.blocks, event.twins, event.stack_end) = (recovery.blocks.count(), recovery.twins.mark(), stack.end);
@@ -171,7 +171,7 @@ impl Section<'_> {
     pub(super) fn put_off_unlock(&mut self, lock: &Lock) -> Result<bool, Abort> {
         let Some(hold) = self.find_hold(lock.address, false) else { return Ok(false) };
         self.flag(hold, How::PUT_OFF, 0);
-        let (nest, mark) = (&mut self.thread.recovery.nest, log::mark(&self.thread.transaction));
+        let (nest, mark) = (&mut self.thread.recovery.nest, self.thread.transaction.writes.mark());
         let event = &mut nest.events[nest.count];
         (event.deed, event.hold, event.veil) = (Deed::Release, hold, mark..mark);
         (nest.count, nest.open) = (nest.count + 1, nest.open - 1);
@@ -191,7 +191,7 @@ impl Section<'_> {
             for (offset, word) in [0, 8].into_iter().zip(shown) {
                 transaction.writes.push(lock.address as usize + offset, &word.to_le_bytes())?;
             }
-            recovery.nest.events[recovery.nest.count - 1].veil.end = log::mark(transaction);
+            recovery.nest.events[recovery.nest.count - 1].veil.end = transaction.writes.mark();
         }
         Ok(())
     }
@@ -220,7 +220,7 @@ impl Section<'_> {
         }
         let Thread { recovery, transaction, section, .. } = self.thread;
         let event = &recovery.nest.events[position];
-        log::cut(transaction, event.veil.start);
+        transaction.writes.cut(event.veil.start);
         transaction.private.set_stack(transaction.private.stack().start..event.stack_end);
         transaction.private.forget_blocks();
         recovery.twins.cut(event.twins);
@@ -256,7 +256,7 @@ impl Section<'_> {
             return false;
         }
         let Thread { recovery, transaction, .. } = &*self.thread;
-        let (nest, mut stores) = (&recovery.nest, log::entries(transaction).peekable());
+        let (nest, mut stores) = (&recovery.nest, transaction.writes.marked().peekable());
         for (position, event) in nest.events().iter().enumerate() {
             while let Some((mark, address, data)) = stores.next_if(|&(mark, ..)| mark < event.veil.end) {
                 if mark < event.veil.start {
