@@ -160,17 +160,32 @@ fn inherit(fs: usize, me: u64) -> Option<usize> {
         let was = identity.load(Ordering::Acquire);
         let dead = was != 0 && is_dead(owner.load(Ordering::Acquire), was);
         // A zero identity marks state that is changing hands.
-        dead && identity.compare_exchange(was, 0, Ordering::AcqRel, Ordering::Relaxed).is_ok()
+        let taken = dead && identity.compare_exchange(was, 0, Ordering::AcqRel, Ordering::Relaxed).is_ok();
+        taken.then_some((address, was))
     };
     // After a fork, the one thread that survived still has its parent's identity.
-    let has_exited =
-        |_: usize, was: u64| was >> 32 == me >> 32 && !sys::signal_thread((was >> 32) as u32, was as u32, 0);
-    let found = all().find(|&address| take_if(address, &|owner, _| owner == fs)).or_else(|| {
+    let is_ours = |was: u64| was >> 32 == me >> 32;
+    let has_exited = |_: usize, was: u64| is_ours(was) && !sys::signal_thread((was >> 32) as u32, was as u32, 0);
+    let (found, was) = all().find_map(|address| take_if(address, &|owner, _| owner == fs)).or_else(|| {
         let from = NEXT_TO_EXAMINE.fetch_add(4, Ordering::Relaxed) % list.len().max(1);
-        all().skip(from).take(4).find(|&address| take_if(address, &has_exited))
+        all().skip(from).take(4).find_map(|address| take_if(address, &has_exited))
     })?;
     ownership(found).0.store(0, Ordering::Release);
-    Some(found)
+    // A fork leaves the other threads' state as it was at that instant, in a section or not.
+    (is_ours(was) || wipe(found)).then_some(found)
+}
+
+/// Makes the state at `address`, which has no owner, and its logs as they were when new.
+fn wipe(address: usize) -> bool {
+    let thread = core::ptr::with_exposed_provenance_mut::<Thread>(address);
+    // SAFETY: the pages are private, all zeroes is a valid thread, and the two fields that others read
+    // are zero already.
+    unsafe {
+        let number = (*thread).number;
+        let wiped = sys::call(linux::__NR_madvise, [address, MAPPING_BYTES - STATE, linux::MADV_DONTNEED as usize]);
+        (*thread).number = number;
+        wiped.is_ok()
+    }
 }
 
 fn create() -> Option<usize> {
