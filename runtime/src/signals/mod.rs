@@ -13,7 +13,7 @@ mod delivery;
 
 pub use actions::{change_action, hand_back, take_over};
 
-use crate::frames::FAULTS;
+use crate::frames::{FAULTS, Stack};
 use crate::{mappings, sys, thread};
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -47,12 +47,6 @@ pub struct ThreadSignals {
     pub fault_address: usize,
 }
 
-fn alternate_stack(new: Option<&linux::stack_t>) -> Option<linux::stack_t> {
-    let mut old = linux::stack_t { ss_sp: core::ptr::null_mut(), ss_flags: 0, ss_size: 0 };
-    // SAFETY: both structures are whole, and a new stack is this thread's own.
-    unsafe { sys::call(linux::__NR_sigaltstack, [new.map_or(0, sys::input), sys::output(&mut old)]) }.ok().map(|_| old)
-}
-
 impl ThreadSignals {
     /// Whether a signal has been put off.
     #[inline]
@@ -77,12 +71,12 @@ impl ThreadSignals {
         let may_unblock =
             mask & FAULTS == 0 || !(self.handing_on_mask.load(Relaxed) || self.is_creating(stack_pointer));
         // Nor is every handler known: one may have started before the engine, or this thread's state.
-        let may_change = core::cell::LazyCell::new(|| !has_frame_above(stack_pointer));
+        let will_last = core::cell::LazyCell::new(|| !has_frame_above(stack_pointer));
         let ready = may_unblock
             && !in_handler
             && !self.is_waiting()
-            && (mask & FAULTS == 0 || *may_change)
-            && (self.stack_ready.load(Relaxed) || Self::provide_stack(our_stack, || *may_change));
+            && (mask & FAULTS == 0 || *will_last)
+            && (self.stack_ready.load(Relaxed) || Self::provide_stack(our_stack, || *will_last));
         if ready {
             self.interrupted.0.store(0, Relaxed);
             self.borrowed.fetch_or(mask & FAULTS, Relaxed);
@@ -106,17 +100,15 @@ impl ThreadSignals {
         creating
     }
 
-    fn provide_stack(ours: Range<usize>, may_change: impl FnOnce() -> bool) -> bool {
-        let Some(present) = alternate_stack(None) else { return false };
-        if present.ss_flags as u32 & linux::SS_DISABLE == 0 {
-            return present.ss_flags == 0 && present.ss_size >= SMALLEST_STACK;
+    /// Even a thread that has a stack of its own must be outside any handler, whose return would
+    /// undo what it has just been found to have.
+    fn provide_stack(ours: Range<usize>, will_last: impl FnOnce() -> bool) -> bool {
+        let Some(present) = Stack::exchange(None) else { return false };
+        if present.flags & linux::SS_DISABLE == 0 {
+            return present.flags == 0 && present.size >= SMALLEST_STACK && will_last();
         }
-        let ours = linux::stack_t {
-            ss_sp: core::ptr::with_exposed_provenance_mut(ours.start),
-            ss_flags: 0,
-            ss_size: ours.len() as u64,
-        };
-        may_change() && alternate_stack(Some(&ours)).is_some()
+        let ours = Stack { start: ours.start as u64, flags: 0, size: ours.len() as u64 };
+        will_last() && Stack::exchange(Some(&ours)).is_some()
     }
 }
 
@@ -176,18 +168,14 @@ pub fn with_true_mask<T>(create: impl FnOnce() -> T) -> T {
 pub fn settle_stack() {
     if let Some((signals, ours)) = outside_runtime() {
         signals.stack_ready.store(false, Relaxed);
-        if alternate_stack(None).is_some_and(|present| present.ss_sp.addr() == ours.start) {
-            remove_stack();
-        }
+        remove_stack_if(|start| start == ours.start);
     }
 }
 
-fn remove_stack() {
-    alternate_stack(Some(&linux::stack_t {
-        ss_sp: core::ptr::null_mut(),
-        ss_flags: linux::SS_DISABLE as i32,
-        ss_size: 0,
-    }));
+fn remove_stack_if(is_ours: impl FnOnce(usize) -> bool) {
+    if Stack::exchange(None).is_some_and(|present| is_ours(present.start as usize)) {
+        Stack::exchange(Some(&Stack::NONE));
+    }
 }
 
 /// Does what [`with_true_mask`] would have, for a call to the function at `code` that began unseen.
@@ -201,9 +189,7 @@ pub fn mind_creation(code: Range<u64>) {
 
 /// Takes our alternate stack away for good, and returns the signals that were borrowed.
 pub fn leave_thread() -> u64 {
-    if alternate_stack(None).is_some_and(|present| mappings::contain(present.ss_sp.addr())) {
-        remove_stack();
-    }
+    remove_stack_if(mappings::contain);
     outside_runtime().map_or(0, |(signals, _)| {
         signals.mask_ready.store(false, Relaxed);
         signals.stack_ready.store(false, Relaxed);
