@@ -170,7 +170,7 @@ impl Memory for AppMemory {
 
     fn page_equals(&self, address: usize, page: &[u8; PAGE]) -> bool {
         if crate::start::has_avx512() {
-            return wide_page_equals(address, page);
+            return keeping_wide_registers(|| wide_page_equals(address, page));
         }
         let equal: u32;
         // SAFETY: the loop reads one page from each side, both aligned.
@@ -194,19 +194,7 @@ impl Memory for AppMemory {
 
     fn store_changes(&self, address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]) {
         if crate::start::has_avx512() {
-            // SAFETY: the page has been probed. A commit happens at a call, where these vector
-            // and mask registers are dead, and the runtime's own code never uses them.
-            return unsafe {
-                asm!(
-                    "2: vmovdqu64 zmm31, [{new} + {i}]",
-                    "vpcmpneqb k1, zmm31, [{old} + {i}]",
-                    "vmovdqu8 [{page} + {i}] {{k1}}, zmm31",
-                    "vmovdqu64 [{old} + {i}], zmm31",
-                    "sub {i}, 64; jae 2b",
-                    page = in(reg) address, old = in(reg) old, new = in(reg) new, i = inout(reg) PAGE - 64 => _,
-                    options(nostack),
-                );
-            };
+            return keeping_wide_registers(|| wide_store_changes(address, old, new));
         }
         for (i, (old, new)) in old.as_chunks::<8>().0.iter().zip(new.as_chunks::<8>().0).enumerate() {
             let mut changed = u64::from_le_bytes(*old) ^ u64::from_le_bytes(*new);
@@ -225,17 +213,48 @@ impl Memory for AppMemory {
     }
 }
 
-/// [`Memory::page_equals`] with AVX-512. A section that is checked on its way still needs its vector
-/// and mask registers, so those used here are put back, after a fault too.
-fn wide_page_equals(address: usize, page: &[u8; PAGE]) -> bool {
+/// Runs `work`, which may use `zmm30`, `zmm31` and `k1`. The application's are live in a section that is
+/// checked on its way, or that ends at a described lock's instruction.
+#[inline(always)]
+fn keeping_wide_registers<T>(work: impl FnOnce() -> T) -> T {
     let mut saved = [[0u64; 8]; 2];
-    let (mask, differing): (u64, u32);
-    // SAFETY: the loop reads one page from each side, and the runtime's own code never uses these registers.
+    let mask: u64;
+    // SAFETY: callers have checked for AVX-512, and compiled code never uses these registers.
     unsafe {
         asm!(
             "vmovdqu64 [{saved}], zmm30; vmovdqu64 [{saved} + 64], zmm31; kmovq {mask}, k1",
             saved = in(reg) &raw mut saved, mask = out(reg) mask, options(nostack),
         );
+        let outcome = work();
+        asm!(
+            "vmovdqu64 zmm30, [{saved}]; vmovdqu64 zmm31, [{saved} + 64]; kmovq k1, {mask}",
+            saved = in(reg) &raw const saved, mask = in(reg) mask, options(nostack),
+        );
+        outcome
+    }
+}
+
+/// [`Memory::store_changes`] with AVX-512.
+fn wide_store_changes(address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]) {
+    // SAFETY: the page has been probed, and the caller keeps the registers.
+    unsafe {
+        asm!(
+            "2: vmovdqu64 zmm31, [{new} + {i}]",
+            "vpcmpneqb k1, zmm31, [{old} + {i}]",
+            "vmovdqu8 [{page} + {i}] {{k1}}, zmm31",
+            "vmovdqu64 [{old} + {i}], zmm31",
+            "sub {i}, 64; jae 2b",
+            page = in(reg) address, old = in(reg) old, new = in(reg) new, i = inout(reg) PAGE - 64 => _,
+            options(nostack),
+        );
+    }
+}
+
+/// [`Memory::page_equals`] with AVX-512.
+fn wide_page_equals(address: usize, page: &[u8; PAGE]) -> bool {
+    let differing: u32;
+    // SAFETY: the loop reads one page from each side, and the caller keeps the registers.
+    unsafe {
         guarded!(
             [
                 "vpxorq zmm30, zmm30, zmm30",
@@ -249,10 +268,6 @@ fn wide_page_equals(address: usize, page: &[u8; PAGE]) -> bool {
             ],
             a = in(reg) address, b = in(reg) page, i = inout(reg) 0usize => _, page = const PAGE,
             differing = inout(reg) 1 => differing,
-        );
-        asm!(
-            "vmovdqu64 zmm30, [{saved}]; vmovdqu64 zmm31, [{saved} + 64]; kmovq k1, {mask}",
-            saved = in(reg) &raw const saved, mask = in(reg) mask, options(nostack),
         );
     }
     differing == 0

@@ -122,10 +122,11 @@ pub fn give_up() -> ! {
 
 fn roll_back(thread: &mut Thread) {
     thread.section.checkpoint.restore_floating_point();
+    thread.section.ledger.settle(false);
+    // The allocator may have used these registers too.
     if thread.section.start.is_in_use {
         thread.section.start.restore_wide_state();
     }
-    thread.section.ledger.settle(false);
 }
 
 /// Runs the section to its commit, or returns false having changed nothing.

@@ -39,6 +39,11 @@ fn is_live(hook: &&Hook) -> bool {
     hook.site.at != 0 && hook.entry.load(Ordering::Relaxed) != 0
 }
 
+/// Whether this process has any sites, or may get some with a library.
+pub fn may_exist() -> bool {
+    crate::start::options().every_library || hooks::all().iter().any(|hook| hook.site.at != 0)
+}
+
 /// The site whose gate has `address` in it.
 pub fn with_gate_at(address: u64) -> Option<&'static Site> {
     hooks::all()

@@ -1,7 +1,7 @@
 //! Barriers for loads of 16 bytes or more.
 
 use super::{CLEAN, FILTER, LOADED, begin_entry, end_entry, mark_site, through_host};
-use crate::start;
+use crate::{sites, start};
 use core::sync::atomic::{AtomicBool, Ordering};
 use iced_x86::{Code, ConditionCode as If, EncodingKind, Instruction, Mnemonic, OpCodeOperandKind, OpKind, Register};
 use sle_dbt::asm::{Label, Op, at, element, field};
@@ -9,7 +9,7 @@ use sle_dbt::{ADDRESS, Access, CURSOR, Context, Emitter, Place, VALUE};
 use sle_stm::reads;
 
 /// With AVX-512, barriers use this vector register freely until some section's own code names it.
-/// A section starts at a call, where it is dead.
+/// It is dead at a call, but not at a described lock's instruction.
 const SPARE_VECTOR: u32 = 31;
 static SPARE_VECTOR_IS_USED: AtomicBool = AtomicBool::new(false);
 
@@ -88,7 +88,7 @@ pub fn load(e: &mut Emitter, access: &Access, done: Label) {
     };
     let register = |size: usize| [Register::XMM0, Register::YMM0, Register::ZMM0][size / 32] + number;
     let ((load, store), (load_whole, store_whole)) = (vector_moves(encoding, size), vector_moves(encoding, whole));
-    let borrows = number != SPARE_VECTOR || SPARE_VECTOR_IS_USED.load(Ordering::Relaxed);
+    let borrows = number != SPARE_VECTOR || SPARE_VECTOR_IS_USED.load(Ordering::Relaxed) || sites::may_exist();
     if borrows {
         e.put(Instruction::with2(store_whole, field(Context::BORROWED_VECTOR), register(whole)));
     }
