@@ -81,7 +81,7 @@ fn explain(thread: &mut Thread, engine: &Engine, reason: Abort) -> Abort {
     }
     AppMemory.reset();
     match Committer::new(thread, engine).check_consistent() {
-        Err(cause @ (Abort::Conflict | Abort::LockBusy | Abort::LockUse)) => cause,
+        Err(cause @ (Abort::Conflict | Abort::LockBusy | Abort::LockUse | Abort::AliasedMemory)) => cause,
         _ => reason,
     }
 }

@@ -4,7 +4,7 @@ use crate::engine::Engine;
 use crate::guarded::AppMemory;
 use crate::lock_set::LockSet;
 use crate::thread::Thread;
-use crate::{start, sys};
+use crate::{aliases, start, sys};
 use core::cell::Cell;
 use core::ops::Range;
 use sle_stm::abort::Abort;
@@ -147,6 +147,9 @@ impl<'a> Committer<'a> {
 /// The lines that will be published are fetched meanwhile, and all at once.
 #[inline(never)]
 fn check_stores(transaction: &Transaction, locks: &LockSet) -> Result<(), Abort> {
+    if aliases::are_written_by(&transaction.writes) {
+        return Err(Abort::AliasedMemory);
+    }
     transaction.check_stores(|bytes| {
         AppMemory.prefetch(bytes.start);
         locks.touches(bytes)

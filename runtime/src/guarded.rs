@@ -209,7 +209,8 @@ impl Memory for AppMemory {
 
     fn may_be_private(&self, page: usize) -> bool {
         let start = crate::start::setup().start;
-        (start.options.private_heap && !crate::modules::contains(page)) || is_marked(start.marked_ranges as usize, page)
+        let is_heap = || start.options.private_heap && !crate::modules::contains(page);
+        (is_heap() || is_marked(start.marked_ranges as usize, page)) && !crate::aliases::touch(&(page..page + 1))
     }
 }
 

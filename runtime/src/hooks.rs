@@ -29,10 +29,10 @@ pub fn index_at(address: u64) -> Option<u32> {
 /// Calls the application's function at `address`, from a frame that a detaching frontend can find.
 ///
 /// # Safety
-/// It takes at most five integer arguments, and the application could have made the call.
+/// It takes at most six integer arguments, and the application could have made the call.
 #[inline]
 pub unsafe fn call<const N: usize>(address: u64, arguments: [u64; N]) -> u64 {
-    type Function = extern "C" fn(u64, u64, u64, u64, u64) -> u64;
+    type Function = extern "C" fn(u64, u64, u64, u64, u64, u64) -> u64;
     let argument = |i: usize| arguments.get(i).copied().unwrap_or(0);
     let mut mark = 0u64;
     let mark = &raw mut mark;
@@ -41,7 +41,7 @@ pub unsafe fn call<const N: usize>(address: u64, arguments: [u64; N]) -> u64 {
     unsafe {
         mark.write_volatile(mark.expose_provenance() as u64 ^ FRAME_MARK);
         let function = core::mem::transmute::<u64, Function>(address);
-        let result = function(argument(0), argument(1), argument(2), argument(3), argument(4));
+        let result = function(argument(0), argument(1), argument(2), argument(3), argument(4), argument(5));
         mark.write_volatile(0);
         result
     }

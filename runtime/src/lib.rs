@@ -7,6 +7,7 @@
 
 extern crate alloc;
 
+mod aliases;
 mod allocation;
 mod attempt;
 mod barriers;

@@ -2,7 +2,7 @@
 //! signal handler or in a `vfork` child, and mostly just look before the real function runs.
 
 use crate::entry::{Call, Next};
-use crate::{engine, hooks, modules, signals, supervisor, thread};
+use crate::{aliases, engine, hooks, modules, signals, supervisor, thread};
 use linux_raw_sys::general as linux;
 use sle_abi::catalogue::Service;
 use sle_abi::setup::Hook;
@@ -22,6 +22,7 @@ pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
         signals::settle_mask();
         supervisor::follow_exec(directory, path);
     };
+    let distrust = || modules::distrust(span(first, second.checked_next_multiple_of(PAGE).unwrap_or(0)));
     match service {
         Service::SignalAction => {
             return Next::Return(signals::change_action(hook.original, raw, [first, second, third, fourth]));
@@ -39,9 +40,14 @@ pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
             let create = || unsafe { hooks::call(hook.original, call.arguments) };
             return Next::Return(signals::with_true_mask(create));
         }
-        Service::Map if fourth as u32 & linux::MAP_FIXED == 0 => {}
-        Service::Remap | Service::Map => {
-            modules::distrust(span(first, second.checked_next_multiple_of(PAGE).unwrap_or(0)))
+        Service::Remap => distrust(),
+        Service::Map => {
+            if fourth as u32 & linux::MAP_FIXED != 0 {
+                distrust();
+            }
+            if !raw && aliases::shares_file(fourth as u32) {
+                return Next::Return(aliases::map(call, hook));
+            }
         }
         Service::Exec => exec(linux::AT_FDCWD as usize, first),
         Service::ExecAt => exec(first, second),

@@ -178,6 +178,12 @@ pub fn status(directory: usize, path: usize) -> Option<linux::stat> {
     Some(status)
 }
 
+/// A hash that tells the file open at `descriptor` from others. It is never zero.
+pub fn file_identity(descriptor: usize) -> Option<u64> {
+    let status = status(descriptor, c"".as_ptr().expose_provenance())?;
+    Some((status.st_dev.wrapping_mul(sle_stm::SCATTER_FACTOR) ^ status.st_ino) << 1 | 1)
+}
+
 /// The time-stamp counter.
 #[inline]
 pub fn now() -> u64 {

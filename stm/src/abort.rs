@@ -39,6 +39,7 @@ reasons! {
     UnsupportedInstruction = "unsupported_instruction": "an instruction that cannot be undone",
     DynamicCode = "dynamic_code": "code that is generated or changes at run time",
     StackSwitch = "stack_switch": "a switch to another stack",
+    AliasedMemory = "aliased_memory": "a store to memory that is mapped twice",
     Allocator = "allocator": "an allocation that failed, or too many of them",
     Signal = "signal": "a waiting signal",
     RuntimeFailure = "runtime_failure": "no room in the code cache, or no memory",

@@ -246,7 +246,7 @@ impl Section<'_> {
     }
 
     /// Makes the section's stores and unlocks in program order, and then its frees. If one of the stores
-    /// would fault, does nothing and says so.
+    /// would fault, or should not have been buffered, does nothing and says so.
     #[inline(always)]
     pub(super) fn publish(&mut self) -> bool {
         if self.thread.recovery.nest.is_empty() {
@@ -285,7 +285,9 @@ impl Section<'_> {
     fn check_stores(&mut self) -> bool {
         let transaction = &self.thread.transaction;
         transaction.writes.probe(&AppMemory);
-        let possible = !AppMemory.faulted() && transaction.check_stores(|_| false).is_ok();
+        let possible = !AppMemory.faulted()
+            && !crate::aliases::are_written_by(&transaction.writes)
+            && transaction.check_stores(|_| false).is_ok();
         if possible {
             self.look_for_races();
         }
