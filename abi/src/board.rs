@@ -94,6 +94,8 @@ pub struct Board {
     pub doorbell: AtomicU32,
     /// The inode of the namespace in which process ids mean what the supervisor takes them to.
     pub pid_namespace: AtomicU64,
+    /// Tells the first program's standard error from other files, until the runtime has printed there.
+    pub error_stream: AtomicU64,
     /// Fragments translated.
     pub fragments: AtomicU64,
     /// What else happened to whole programs.

@@ -3,7 +3,7 @@
 use crate::start::setup;
 use core::sync::atomic::Ordering;
 use sle_abi::attach::FRAME_MARK;
-use sle_abi::catalogue::{Allocation, Role};
+use sle_abi::catalogue::{Allocation, Role, Service};
 use sle_abi::setup::Hook;
 
 /// Every hook, by its index.
@@ -16,6 +16,11 @@ pub fn all() -> &'static [Hook] {
 #[inline]
 pub fn get(index: u32) -> &'static Hook {
     &setup().hooks[index as usize % setup().hooks.len()]
+}
+
+/// Whether the frontend has recognised the C library by its symbols.
+pub fn has_glibc() -> bool {
+    all().iter().any(|hook| hook.role() == Role::Serve(Service::SignalAction))
 }
 
 /// The index of the function at `address`, if translated code must stop there.

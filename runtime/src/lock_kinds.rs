@@ -1,16 +1,10 @@
 //! What each hooked lock function implies, worked out at compile time so that a section decides
 //! everything about its lock from one table entry.
 
+use crate::layouts::{MUTEX_KIND, MUTEX_NO_HARDWARE_ELISION, MUTEX_TYPE, RWLOCK_SHARED};
 use sle_abi::catalogue::{FUNCTIONS, Family, Patience, Peek, Role};
 use sle_abi::setup::Hook;
 
-// These offsets are fixed by glibc's static initialisers and public headers.
-pub const MUTEX_OWNER: usize = 8;
-pub const MUTEX_KIND: usize = 16;
-pub const MUTEX_TYPE: u32 = 3;
-pub const MUTEX_RECURSIVE: u32 = 1;
-const MUTEX_NO_HARDWARE_ELISION: u32 = 512;
-const RWLOCK_SHARED: u8 = 28;
 const RWLOCK_WRITER: Peek = Peek { mask: 2, free: 0 };
 const ALWAYS_FREE: Peek = Peek { mask: 0, free: 0 };
 const NEVER_FREE: Peek = Peek { mask: 0, free: 1 };
@@ -60,7 +54,7 @@ impl Kind {
     const fn new(verb: Verb, family: Family, shared: bool, patience: Patience) -> Self {
         let (size, special_at, special) = match family {
             Family::Mutex => (40, MUTEX_KIND as u8, !(MUTEX_TYPE | MUTEX_NO_HARDWARE_ELISION)),
-            Family::RwLock => (56, RWLOCK_SHARED, !0),
+            Family::RwLock => (56, RWLOCK_SHARED as u8, !0),
             Family::GompCritical => (0, 0, 0),
             Family::Byte | Family::Custom => (1, 0, 0),
             _ => (4, 0, 0),

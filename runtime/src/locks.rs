@@ -1,11 +1,11 @@
 //! Looking at, taking and releasing one of the application's locks.
 
 use crate::guarded::AppMemory;
-use crate::lock_kinds::{Kind, MUTEX_KIND, MUTEX_OWNER, MUTEX_RECURSIVE, MUTEX_TYPE};
+use crate::layouts::{self, MUTEX_KIND, MUTEX_OWNER, MUTEX_RECURSIVE, MUTEX_TYPE};
+use crate::lock_kinds::Kind;
 use crate::{hooks, sys};
 use core::ops::Range;
-use core::sync::atomic::{AtomicU8, Ordering};
-use sle_abi::catalogue::{Family, Patience, Peek};
+use sle_abi::catalogue::{Family, Patience};
 use sle_abi::setup::Hook;
 use sle_stm::abort::Abort;
 use sle_stm::memory::Memory;
@@ -49,8 +49,9 @@ impl Lock {
         self.address as usize..(self.address as usize).wrapping_add(self.kind.size.into())
     }
 
+    /// The 32 bits at this offset in the lock.
     #[inline(always)]
-    fn field(&self, offset: usize) -> u32 {
+    pub fn field(&self, offset: usize) -> u32 {
         AppMemory.load(self.address as usize + offset, 4) as u32
     }
 
@@ -170,44 +171,27 @@ impl Lock {
         unsafe { hooks::call(self.hook().original, self.arguments) }
     }
 
+    /// Lets the lock go through its library, and returns the result.
+    #[inline(always)]
+    pub fn unlock(&self) -> u64 {
+        // SAFETY: a release takes the arguments of its acquisition.
+        unsafe { hooks::call(self.hook().relatives[0], self.arguments) }
+    }
+
+    /// Lets go of a lock that [`Self::try_take`] took.
     #[inline(always)]
     pub fn release(&self) {
         if !self.kind.futex_word {
-            // SAFETY: the lock is held, and a release takes the arguments of its acquisition.
-            unsafe { hooks::call(self.hook().relatives[0], self.arguments) };
+            self.unlock();
         } else if AppMemory.release_word(self.address as usize) != 1 {
             sys::wake(self.address as usize, true);
         }
     }
 
-    /// Whether this library's locks behave as the code above assumes, tried once on a lock of ours.
+    /// Whether this library's locks behave as the code above assumes.
     #[inline(always)]
     pub fn has_known_layout(&self) -> bool {
-        static VERDICTS: [AtomicU8; sle_abi::setup::MOST_HOOKS] = [const { AtomicU8::new(0) }; _];
-        let verdict = &VERDICTS[self.hook as usize % VERDICTS.len()];
-        if verdict.load(Ordering::Relaxed) == 0 {
-            verdict.store(1 + u8::from(self.try_out()), Ordering::Relaxed);
-        }
-        verdict.load(Ordering::Relaxed) == 2
-    }
-
-    #[cold]
-    fn try_out(self) -> bool {
-        // A description has said how its lock is laid out.
-        let Some(Peek { free, .. }) = self.kind.family.peek().filter(|_| self.hook().site.at == 0) else { return true };
-        let (mut storage, deadline) = ([u64::from(free), 0, 0, 0, 0, 0, 0, 0], [0u64; 2]);
-        let (address, deadline) = (sys::output(&mut storage) as u64, sys::input(&deadline) as u64);
-        let second = if self.kind.patience == Patience::Deadline { deadline } else { 0 };
-        let ours = Self { address, arguments: [address, second, deadline], ..self };
-        if !ours.was_taken(ours.take()) {
-            return false;
-        }
-        let shows = ours.looks_contended()
-            && ours.looks_free() == ours.kind.shared
-            && (!ours.kind.futex_word || ours.field(0) == 1);
-        // SAFETY: the lock is held.
-        unsafe { hooks::call(self.hook().relatives[0], ours.arguments) };
-        shows && !ours.looks_contended()
+        layouts::is_known(self.hook)
     }
 }
 

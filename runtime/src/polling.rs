@@ -21,6 +21,7 @@ pub fn suits(lock: Lock) -> bool {
     !start::options().no_poll
         && matches!(lock.kind.family, Family::Mutex | Family::RwLock | Family::GMutex)
         && lock.try_function() != 0
+        && lock.has_known_layout()
         && lock.is_plain()
 }
 

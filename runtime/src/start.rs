@@ -147,6 +147,7 @@ pub fn prepare() {
 unsafe extern "C" fn begin(stack: *const usize) -> u64 {
     prepare();
     SLE_SETUP.board.store(open_board().unwrap_or(0) as u64, Ordering::Relaxed);
+    crate::notice::find_stream();
     // SAFETY: the kernel laid out the stack: a count, the arguments, the environment, and the
     // auxiliary vector, each list ending in a zero.
     let auxiliary = |wanted: u32| unsafe {

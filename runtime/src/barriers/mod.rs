@@ -14,14 +14,15 @@ mod vectors;
 pub use specialised::Specialised;
 pub use vectors::vector_moves;
 
+use crate::guarded::AppMemory;
 use crate::host_calls::HostCall;
-use crate::start;
 use crate::thread::Thread;
+use crate::{hooks, start, sys};
 use core::mem::offset_of;
 use iced_x86::{Code, ConditionCode as If, MemoryOperand, Register};
 use sle_dbt::asm::{Label, Op, at, element, field, indexed};
 use sle_dbt::{ADDRESS, Access, CURSOR, Emitter, Hazard, Place, StringKind, StringOp, Tool, Use, VALUE};
-use sle_stm::memory::PAGE;
+use sle_stm::memory::{Memory, PAGE};
 use sle_stm::order::Order;
 use sle_stm::pages::{MAP_BYTES, Pages, SPARSE_MISSES, Site};
 use sle_stm::private::{Bounds, Private};
@@ -41,9 +42,11 @@ const LOADED: usize = offset_of!(Thread, scratch.loaded);
 const OLD_VALUE: usize = offset_of!(Thread, scratch.old_value);
 const OVER: usize = offset_of!(Thread, scratch.over);
 const STORE_ADDRESS: usize = offset_of!(Thread, scratch.store_address);
-/// Words of the thread control block that never change: two pointers to itself, the stack
-/// protector's canary and the pointer guard.
-const FIXED_THREAD_WORDS: [i64; 4] = [0, 0x10, 0x28, 0x30];
+/// Words of the thread control block that never change. The ABI fixes a pointer to the block itself and the
+/// stack protector's canary.
+const FIXED_THREAD_WORDS: [i64; 2] = [0, 0x28];
+/// glibc adds a second such pointer, and its pointer guard.
+const GLIBC_THREAD_WORDS: [i64; 2] = [0x10, 0x30];
 
 pub struct Barriers;
 
@@ -69,7 +72,7 @@ impl Tool for Barriers {
 
     fn access(&self, e: &mut Emitter, access: &Access) {
         let constant = access.fixed_address().is_some_and(|address| e.program().is_constant(address, access.size))
-            || access.thread_offset().is_some_and(|offset| access.size <= 8 && FIXED_THREAD_WORDS.contains(&offset));
+            || access.thread_offset().is_some_and(|offset| access.size <= 8 && is_fixed_thread_word(offset));
         if access.how == Use::Read && constant {
             return e.perform_in_place(access);
         }
@@ -112,6 +115,14 @@ impl Tool for Barriers {
     fn stack_replaced(&self, e: &mut Emitter) {
         e.store(field(offset_of!(Thread, scratch.replaced_stack)), Register::RSP);
     }
+}
+
+fn is_fixed_thread_word(offset: i64) -> bool {
+    let is_glibc_block = || {
+        let block = sys::segment_bases().0;
+        hooks::has_glibc() && AppMemory.load(block + GLIBC_THREAD_WORDS[0] as usize, 8) == block as u64
+    };
+    FIXED_THREAD_WORDS.contains(&offset) || (GLIBC_THREAD_WORDS.contains(&offset) && is_glibc_block())
 }
 
 /// The register that holds the whole address of a load of a word, which is then its entry's header.

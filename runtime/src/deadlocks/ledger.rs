@@ -7,7 +7,7 @@
 use super::cycles::Trail;
 use crate::engine::{self, PROCESS};
 use crate::guarded::AppMemory;
-use crate::lock_kinds::{MUTEX_KIND, MUTEX_OWNER};
+use crate::layouts::{MUTEX_KIND, MUTEX_OWNER, MUTEX_ROBUST};
 use crate::locks::Lock;
 use crate::start::{self, Zeroed};
 use crate::sys;
@@ -16,14 +16,10 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, compiler_fence};
 use sle_abi::catalogue::Family;
 use sle_abi::deadlocks::{Hold, Holds, How, MOST_HOLDS, MUTEX_TAG_AT, RWLOCK_TAG_AT};
-use sle_abi::setup::Elide;
 use sle_stm::memory::Memory;
 
 /// In place of a lock that its thread turned out not to hold.
 const STRUCK_OUT: u64 = 1;
-
-/// The bit of a mutex's kind which says that it has no spare word.
-pub const ROBUST: u32 = 16;
 
 /// The tag of every lock with no spare word, whose address has to do. It tells programs apart.
 #[inline(always)]
@@ -44,7 +40,7 @@ impl Claim {
     #[inline(always)]
     pub fn of(lock: &Lock, site: u64) -> Self {
         let claim = Self { lock: lock.address, site, tag: 0, how: How::new(lock.kind.family, lock.kind.shared) };
-        let has_room = |_: &usize| !claim.how.is(Family::Mutex) || super::mutex_field(lock, MUTEX_KIND) & ROBUST == 0;
+        let has_room = |_: &usize| !claim.how.is(Family::Mutex) || lock.field(MUTEX_KIND) & MUTEX_ROBUST == 0;
         Self { tag: claim.tag_address().filter(has_room).map_or_else(common_tag, |at| AppMemory.load(at, 8)), ..claim }
     }
 
@@ -117,17 +113,18 @@ impl Ledger {
     pub fn of(thread: &Thread) -> Option<&'static Self> {
         let known = Self::at(LEDGERS[thread.number].load(Relaxed));
         let is_open = |ledger: &&Self| ledger.opened_as.load(Relaxed) == thread.id() && ledger.is_in_this_process();
-        let ledger = known.filter(is_open).or_else(|| Self::open(thread, known))?;
-        // Gates know nothing of savepoints, nor of the wrappers that a site may be behind.
-        if start::options().elide == Elide::Deadlocks && start::hints().is_empty() {
-            let seats = &start::setup().seats;
-            let seat = &seats.distances[usize::from(ledger.thread() as u16)];
-            let distance = sys::input(&ledger.holds).wrapping_sub(sys::input(seats));
-            if seat.load(Relaxed) != distance {
-                seat.store(distance, Relaxed);
-            }
+        known.filter(is_open).or_else(|| Self::open(thread, known))
+    }
+
+    /// Lets gates find the ledger, and note a mutex that is held alone themselves.
+    #[inline(always)]
+    pub fn take_seat(&self) {
+        let seats = &start::setup().seats;
+        let seat = &seats.distances[usize::from(self.thread() as u16)];
+        let distance = sys::input(&self.holds).wrapping_sub(sys::input(seats));
+        if seat.load(Relaxed) != distance {
+            seat.store(distance, Relaxed);
         }
-        Some(ledger)
     }
 
     #[inline(always)]

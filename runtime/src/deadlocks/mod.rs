@@ -14,8 +14,8 @@ mod recovery;
 pub use recovery::{Buffering, Recovery, run};
 
 use crate::entry::{Call, Next};
-use crate::guarded::AppMemory;
-use crate::lock_kinds::{Kind, MUTEX_KIND, MUTEX_OWNER, MUTEX_TYPE, Verb};
+use crate::layouts::{self, MUTEX_ERROR_CHECKING, MUTEX_KIND, MUTEX_OWNER, MUTEX_RECURSIVE, MUTEX_TYPE};
+use crate::lock_kinds::{Kind, Verb};
 use crate::locks::Lock;
 use crate::{hooks, profile, services, start, thread};
 use core::sync::atomic::Ordering::Relaxed;
@@ -24,7 +24,6 @@ use ledger::{Claim, Ledger};
 use sle_abi::catalogue::{Family, Patience, Role};
 use sle_abi::deadlocks::{How, Topic};
 use sle_abi::setup::Elide;
-use sle_stm::memory::Memory;
 
 /// Decides what a call to a hooked function does.
 #[inline(never)]
@@ -32,6 +31,9 @@ pub fn hear(call: &Call, index: u32) -> Next {
     let hook = hooks::get(index);
     if let Role::Serve(service) = hook.role() {
         return services::serve(service, call, hook);
+    }
+    if Kind::of(hook).verb != Verb::Other && !layouts::is_known(index) {
+        return Next::Original;
     }
     let Some(thread) = thread::current().or_else(thread::claim) else { return Next::Original };
     // SAFETY: the state is this thread's own. If it is in use further up the stack, this is the allocator
@@ -55,6 +57,10 @@ fn acquire(thread: *mut thread::Thread, ledger: &'static Ledger, call: &Call, lo
     let (alone, endless) = (ledger.depth() == 0, lock.kind.patience == Patience::Endless);
     if alone && recovers {
         recovery::make_way(ledger);
+    }
+    // Gates know nothing of savepoints, of the wrappers that a site may be behind, or of other layouts.
+    if lock.kind.family == Family::Mutex && !recovers && start::hints().is_empty() {
+        ledger.take_seat();
     }
     if lock.kind.patience != Patience::Try && !lock.looks_free() {
         priorities::compare(ledger, &lock, claim);
@@ -111,17 +117,12 @@ fn take_nested(ledger: &'static Ledger, lock: &Lock, claim: Claim) -> u64 {
 
 /// Whether the call returns at once, with success or an error, although the thread has the lock.
 fn answers_its_holder(lock: &Lock, held: Claim, was_tried: bool) -> bool {
-    const ERROR_CHECKING: u32 = 2;
     match lock.kind.family {
-        Family::Mutex if mutex_field(lock, MUTEX_KIND) & MUTEX_TYPE == ERROR_CHECKING => true,
+        Family::Mutex if lock.field(MUTEX_KIND) & MUTEX_TYPE == MUTEX_ERROR_CHECKING => true,
         // A second read fails its try only behind a writer that is preferred, and that waits for the first.
         Family::RwLock => !held.how.has(How::SHARED) || (lock.kind.shared && !was_tried),
         _ => lock.is_recursive(),
     }
-}
-
-fn mutex_field(lock: &Lock, offset: usize) -> u32 {
-    AppMemory.load(lock.address as usize + offset, 4) as u32
 }
 
 /// Says that the thread waits. A cycle that has a victim is left to that thread, which is looking too.
@@ -141,7 +142,7 @@ fn release(ledger: &'static Ledger, call: &Call, lock: Lock) {
 fn release_stray(ledger: &'static Ledger, claim: Claim, lock: &Lock) {
     let is_mutex = lock.kind.family == Family::Mutex;
     // It may have been taken while we were not listening.
-    if is_mutex && mutex_field(lock, MUTEX_OWNER) == ledger.thread() {
+    if is_mutex && lock.field(MUTEX_OWNER) == ledger.thread() {
         return;
     }
     let holder = Ledger::all().find_map(|other| Some((other, other.claims().find(|held| held.lock == claim.lock)?)));
@@ -154,7 +155,8 @@ fn release_stray(ledger: &'static Ledger, claim: Claim, lock: &Lock) {
         findings::report(Topic::StrayUnlock, parties);
     }
     // A mutex that knows its owner refuses, and any other lock is then free.
-    let refuses = is_mutex && (!lock.is_plain() || matches!(mutex_field(lock, MUTEX_KIND) & MUTEX_TYPE, 1 | 2));
+    let knows_owner = || matches!(lock.field(MUTEX_KIND) & MUTEX_TYPE, MUTEX_RECURSIVE | MUTEX_ERROR_CHECKING);
+    let refuses = is_mutex && (!lock.is_plain() || knows_owner());
     if let Some((other, _)) = holder.filter(|_| !refuses) {
         other.disown(claim.lock);
     }

@@ -1,8 +1,8 @@
 //! Recording each new way in which locks are nested. The frontend looks for opposite orders among them.
 
 use super::findings::{self, Party, mix};
-use super::ledger::{Claim, Ledger, ROBUST, common_tag};
-use crate::lock_kinds::MUTEX_KIND;
+use super::ledger::{Claim, Ledger, common_tag};
+use crate::layouts::{MUTEX_KIND, MUTEX_ROBUST};
 use crate::start::{self, Zeroed};
 use crate::sys;
 use core::sync::atomic::AtomicU64;
@@ -80,7 +80,7 @@ fn give_tag(claim: &Claim) -> u64 {
     let tag = mix(sys::now(), claim.lock) | 1;
     // A gate notes a mutex without looking at its kind.
     let kind = sys::read_words(claim.lock + MUTEX_KIND as u64, &mut [0]).first().map(|&word| word as u32);
-    let has_room = kind.is_some_and(|kind| !claim.how.is(Family::Mutex) || kind & ROBUST == 0);
+    let has_room = kind.is_some_and(|kind| !claim.how.is(Family::Mutex) || kind & MUTEX_ROBUST == 0);
     let Some(address) = claim.tag_address().filter(|address| has_room && address % 8 == 0) else { return common_tag() };
     // SAFETY: the word is part of a lock that is held, and the C library does not use it.
     let word = unsafe { AtomicU64::from_ptr(core::ptr::with_exposed_provenance_mut(address)) };

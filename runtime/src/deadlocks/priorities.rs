@@ -3,11 +3,13 @@
 
 use super::findings::{self, Party};
 use super::ledger::{Claim, Ledger};
+use crate::layouts::{MUTEX_KIND, MUTEX_LENDS_PRIORITY};
 use crate::locks::Lock;
 use crate::sys;
 use core::sync::atomic::AtomicU64;
 use core::sync::atomic::Ordering::Relaxed;
 use linux_raw_sys::general as linux;
+use sle_abi::catalogue::Family;
 use sle_abi::deadlocks::{How, Priority, Topic};
 
 const FIRST_LOOKS: u64 = 16;
@@ -63,9 +65,7 @@ pub fn compare(me: &'static Ledger, lock: &Lock, wanted: Claim) {
 
 /// Whether the lock's holder inherits its waiters' priority, or runs at a ceiling.
 fn lends_priority(lock: &Lock) -> bool {
-    const INHERIT_OR_PROTECT: u32 = 32 | 64;
-    lock.kind.family == sle_abi::catalogue::Family::Mutex
-        && super::mutex_field(lock, crate::lock_kinds::MUTEX_KIND) & INHERIT_OR_PROTECT != 0
+    lock.kind.family == Family::Mutex && lock.field(MUTEX_KIND) & MUTEX_LENDS_PRIORITY != 0
 }
 
 #[cold]

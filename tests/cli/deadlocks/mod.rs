@@ -2,6 +2,7 @@
 
 mod detection;
 mod hung;
+mod layouts;
 mod recovery;
 mod warnings;
 

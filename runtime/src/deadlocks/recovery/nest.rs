@@ -113,13 +113,6 @@ impl Nest {
     }
 }
 
-/// Lets a lock go through the library, since that is how it was taken.
-#[inline(always)]
-fn unlock(lock: &Lock) {
-    // SAFETY: the lock is held, and a release takes the arguments of its acquisition.
-    unsafe { crate::hooks::call(lock.hook().relatives[0], [lock.address]) };
-}
-
 impl Section<'_> {
     /// Starts with the acquisition at the checkpoint, which is the last in the ledger.
     #[inline(always)]
@@ -240,7 +233,7 @@ impl Section<'_> {
             (Deed::Retake, hold) => self.flag(hold, How::PUT_OFF, 0),
             (Deed::Take, hold) => {
                 self.ledger.truncate(hold);
-                unlock(&event.lock());
+                event.lock().unlock();
             }
         }
     }
@@ -266,7 +259,7 @@ impl Section<'_> {
             let is_last = || nest.events()[position + 1..].iter().all(|later| later.hold != event.hold);
             if let Some(lock) = nest.lock_at(event.hold).filter(|_| event.deed == Deed::Release && is_last()) {
                 self.ledger.strike_out(event.hold);
-                unlock(&lock);
+                lock.unlock();
             }
         }
         stores.for_each(|(_, address, data)| AppMemory.store(address, data));

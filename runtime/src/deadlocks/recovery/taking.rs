@@ -2,12 +2,12 @@
 //! let a signal in.
 
 use super::super::ledger::Claim;
-use super::super::{mutex_field, nestings, priorities};
+use super::super::{nestings, priorities};
 use super::nest::Deed;
 use super::victims::Verdict;
 use super::{Section, Step, can_be_undone, sleeps};
 use crate::guarded::AppMemory;
-use crate::lock_kinds::MUTEX_OWNER;
+use crate::layouts::{MUTEX_COUNT, MUTEX_OWNER, MUTEX_USERS};
 use crate::locks::Lock;
 use crate::{hooks, profile, sys};
 use core::sync::atomic::Ordering::Relaxed;
@@ -20,8 +20,6 @@ use sle_stm::memory::Memory;
 
 /// The first slice of a wait and the longest, in nanoseconds.
 const SLICES: (u64, u64) = (50_000, 2_000_000);
-const MUTEX_COUNT: usize = 4;
-const MUTEX_USERS: usize = 12;
 
 impl Section<'_> {
     /// Makes the lock call at the section's checkpoint. Anything unusual is left to the real function.
@@ -69,7 +67,8 @@ impl Section<'_> {
     fn can_take(&mut self, lock: &Lock) -> bool {
         let (nest, stack) = (&self.thread.recovery.nest, self.thread.section.checkpoint.stack_pointer as usize);
         let transaction = &mut self.thread.transaction;
-        can_be_undone(lock)
+        lock.has_known_layout()
+            && can_be_undone(lock)
             && lock.has_valid_deadline(|word| transaction.load(word, 8, &AppMemory))
             && !AppMemory.faulted()
             && nest.has_room()
@@ -91,14 +90,14 @@ impl Section<'_> {
         // A static program may have no `pthread_mutex_trylock`, so this does what that would.
         let set = |offset: usize, value: u32| AppMemory.store(lock.address as usize + offset, &value.to_le_bytes());
         if lock.is_recursive() && lock.is_held_by(self.ledger.thread()) {
-            return mutex_field(lock, MUTEX_COUNT).checked_add(1).map(|count| set(MUTEX_COUNT, count)).is_some();
+            return lock.field(MUTEX_COUNT).checked_add(1).map(|count| set(MUTEX_COUNT, count)).is_some();
         }
         if !lock.try_take() {
             return false;
         }
         set(MUTEX_COUNT, lock.is_recursive().into());
         set(MUTEX_OWNER, self.ledger.thread());
-        set(MUTEX_USERS, mutex_field(lock, MUTEX_USERS) + 1);
+        set(MUTEX_USERS, lock.field(MUTEX_USERS) + 1);
         true
     }
 
