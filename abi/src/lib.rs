@@ -11,6 +11,7 @@ pub mod frames;
 pub mod journal;
 pub mod ordering;
 pub mod privileges;
+pub mod processor;
 pub mod races;
 pub mod recording;
 pub mod setup;

@@ -28,6 +28,10 @@ pub struct Lanes {
 
 /// Emits the instruction that `element` belongs to.
 pub fn emit(e: &mut Emitter, element: &Access) {
+    // The moves below need more of AVX-512 than the instruction itself does.
+    if e.instruction().has_op_mask() && !crate::start::has_avx512() {
+        return e.fail();
+    }
     let lanes = |offset: usize| field(offset_of!(Thread, scratch.lanes) + offset);
     let (instruction, scatters) = (e.instruction(), element.how != Use::Read);
     let (data, indices) = (instruction.op_register(scatters.into()), instruction.memory_index());

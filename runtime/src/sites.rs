@@ -120,7 +120,8 @@ pub fn take_checkpoint(thread: &mut Thread, call: &Call) {
     start.parked.registers[Register::RSP.number()] = call.stack_pointer() + 8 + FRAME;
     checkpoint.return_address = if site.is_function { back } else { site.after };
     checkpoint.stack_pointer = stack_pointer - 8;
-    // SAFETY: the area is aligned, and has room for these parts. Every processor with FSGSBASE has the instruction.
+    // SAFETY: the area is aligned, and has room for these parts. The instruction is among those of
+    // `sle_abi::processor`.
     unsafe {
         asm!("xsave64 [{}]", in(reg) &raw mut start.wide, in("eax") WIDE_STATE, in("edx") 0, options(nostack, preserves_flags))
     };

@@ -194,7 +194,7 @@ pub fn now() -> u64 {
 /// The core that this thread is on, which Linux keeps in the low bits of `rdtscp`'s second result.
 pub fn core() -> u32 {
     let mut extra = 0;
-    // SAFETY: every processor that has FSGSBASE has the instruction.
+    // SAFETY: the instruction is among those of `sle_abi::processor`.
     unsafe { core::arch::x86_64::__rdtscp(&mut extra) };
     extra & 0xfff
 }

@@ -96,7 +96,7 @@ fn keeping_vectors<T>(work: impl FnOnce() -> T) -> T {
     #[repr(align(64))]
     struct Area([u8; 3072]);
     let mut area = Area([0; _]);
-    // SAFETY: the area is aligned and large enough, and every processor with FSGSBASE has the instructions.
+    // SAFETY: the area is aligned and large enough, and the instructions are among those of `sle_abi::processor`.
     // No vector register holds anything of ours across `work`.
     unsafe {
         asm!("xsave [{}]", in(reg) area.0.as_mut_ptr(), in("eax") COMPONENTS, in("edx") 0, options(nostack));
