@@ -23,6 +23,7 @@ mod guarded;
 pub mod heap;
 mod hooks;
 mod host_calls;
+mod in_place;
 mod injection;
 mod layouts;
 mod lessons;

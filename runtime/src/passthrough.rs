@@ -9,11 +9,10 @@ use crate::entry::{self, Call, Next};
 use crate::guarded::AppMemory;
 use crate::locks::Lock;
 use crate::thread::Thread;
-use crate::{hooks, translation};
-use core::sync::atomic::Ordering;
+use crate::{hooks, in_place};
 use iced_x86::Register;
 use sle_abi::catalogue::Role;
-use sle_dbt::{AppAddr, CacheAddr, Context, Exit, Origin};
+use sle_dbt::{AppAddr, Context, Exit};
 use sle_stm::memory::Memory;
 
 /// Whether translated code stops at the hook with this index. The allocator is ordinary code here.
@@ -57,38 +56,22 @@ pub fn run(thread: &mut Thread, engine: &Engine) {
 fn follow(thread: &mut Thread, engine: &Engine, mut pc: AppAddr, mut depth: u32) -> AppAddr {
     AppMemory.reset();
     thread.prepare(engine);
-    'enter: while let Some(code) = translation::get(engine, Origin { pc, variant: 0 }).ok().filter(|_| depth > 0) {
-        thread.context.resume_at(code);
-        loop {
-            thread.context.budget.store(i32::MAX, Ordering::Relaxed);
-            if thread.signals.is_waiting() {
-                return pc;
+    while depth > 0 && in_place::enter(thread, engine, pc) {
+        let index = loop {
+            match in_place::run(thread, engine, &mut pc) {
+                Some(Exit::Called(_)) => {}
+                Some(Exit::Intercepted(_, index)) => break index,
+                // An instruction that faulted does so again natively, where the application can see it.
+                _ => return pc,
             }
-            // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
-            let exit = unsafe { Context::run(core::ptr::from_mut(thread).cast()) };
-            let context = &mut thread.context;
-            pc = AppAddr(context.address);
-            match exit {
-                Exit::Unlinked(variant, branch) if translation::link(engine, context, variant, branch).is_ok() => {}
-                Exit::Called(_) => {}
-                Exit::Intercepted(_, index) => match hooks::get(index).role() {
-                    Role::Release(_) => {
-                        pc = release(context, pc);
-                        depth -= 1;
-                        continue 'enter;
-                    }
-                    Role::Acquire { .. } => {
-                        thread.section.real_depth = depth;
-                        return pc;
-                    }
-                    _ => return pc,
-                },
-                // The instruction faults again natively, where the application can see it.
-                Exit::Faulted => {
-                    return engine.cache.recover(context, CacheAddr(thread.signals.fault_instruction)).unwrap_or(pc);
-                }
-                Exit::Unlinked(..) | Exit::Refused(_) => return pc,
+        };
+        match hooks::get(index).role() {
+            Role::Release(_) => (pc, depth) = (release(&mut thread.context, pc), depth - 1),
+            Role::Acquire { .. } => {
+                thread.section.real_depth = depth;
+                break;
             }
+            _ => break,
         }
     }
     pc

@@ -9,21 +9,20 @@ use super::{phases, stack_end};
 use crate::checkpoint::ARGUMENTS;
 use crate::engine::Engine;
 use crate::entry::{self, Call, Next};
+use crate::frames::RED_ZONE;
 use crate::guarded::AppMemory;
 use crate::locks::Lock;
 use crate::thread::Thread;
-use crate::{attempt, hooks, modules, start, sys, translation};
-use core::sync::atomic::Ordering;
+use crate::{attempt, hooks, in_place, modules, start, sys};
 use iced_x86::Register;
 use sle_abi::catalogue::{Role, Service};
 use sle_abi::recording::{Event, Recording};
-use sle_dbt::{AppAddr, CacheAddr, Context, Exit, Origin, StringKind, StringOp};
+use sle_dbt::{AppAddr, Exit, StringKind, StringOp};
 use sle_stm::abort::Abort;
 use sle_stm::memory::{Memory, PAGE};
 
 /// A section is followed for this many logged accesses.
 const LONGEST: u64 = 1 << 18;
-const RED_ZONE: u64 = 128;
 
 /// The trace that a thread is making. All zeroes is none.
 pub struct Trace {
@@ -191,23 +190,14 @@ fn digest_string(thread: &mut Thread, StringOp { kind, size, repeat }: StringOp)
 fn follow(thread: &mut Thread, engine: &Engine, pc: &mut AppAddr) -> Stop {
     let mut enters = true;
     loop {
-        if core::mem::take(&mut enters) {
-            let Ok(code) = translation::get(engine, Origin { pc: *pc, variant: 0 }) else { return Stop::Short(None) };
-            thread.context.resume_at(code);
-        }
-        thread.context.budget.store(i32::MAX, Ordering::Relaxed);
-        if thread.signals.is_waiting() || thread.profiler.trace.logged > LONGEST {
+        if thread.profiler.trace.logged > LONGEST
+            || (core::mem::take(&mut enters) && !in_place::enter(thread, engine, *pc))
+        {
             return Stop::Short(None);
         }
-        // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
-        let exit = unsafe { Context::run(core::ptr::from_mut(thread).cast()) };
-        *pc = AppAddr(thread.context.address);
+        let Some(exit) = in_place::run(thread, engine, pc) else { return Stop::Short(None) };
         match exit {
-            Exit::Unlinked(variant, branch) => {
-                if translation::link(engine, &mut thread.context, variant, branch).is_err() {
-                    return Stop::Short(None);
-                }
-            }
+            Exit::Unlinked(..) => return Stop::Short(None),
             Exit::Called(number) => {
                 if number >= STRING && digest_string(thread, StringOp::unpack(number as u8)).is_none() {
                     return Stop::Short(Some(Abort::LogFull));
@@ -222,10 +212,6 @@ fn follow(thread: &mut Thread, engine: &Engine, pc: &mut AppAddr) -> Stop {
             Exit::Refused(hazard) => return Stop::Short(Some(attempt::refusal(hazard))),
             Exit::Faulted => {
                 let (log, fault) = (thread.logs().0, thread.signals.fault_address);
-                *pc = engine
-                    .cache
-                    .recover(&mut thread.context, CacheAddr(thread.signals.fault_instruction))
-                    .unwrap_or(*pc);
                 // Any other fault happens again natively, where the application can see it.
                 if fault.wrapping_sub(log.addr() + 8 * log.len()) >= PAGE {
                     return Stop::Short(Some(Abort::Fault));
