@@ -14,50 +14,8 @@ use sle_abi::setup::Hook;
 use sle_stm::abort::Abort;
 use sle_stm::memory::span;
 
-/// A section that allocates and frees more blocks than this takes the real lock.
-const MOST_BLOCKS: usize = 1024;
 /// A larger request might be a doomed attempt's invention, and is checked first.
 const LARGE: u64 = 64 * 1024;
-
-#[derive(Clone, Copy)]
-struct Block {
-    address: u64,
-    /// The allocator's `free`.
-    free: u64,
-    /// Whether a commit frees it, or an abort.
-    at_commit: bool,
-}
-
-/// The blocks that one attempt allocated and freed. All zeroes is an empty one.
-pub struct Ledger {
-    count: usize,
-    blocks: [Block; MOST_BLOCKS],
-}
-
-impl Ledger {
-    fn note(&mut self, address: u64, hook: &Hook, at_commit: bool) {
-        self.blocks[self.count] = Block { address, free: hook.relatives[0], at_commit };
-        self.count += 1;
-    }
-
-    /// Ends the attempt.
-    #[inline(always)]
-    pub fn settle(&mut self, committed: bool) {
-        if self.count != 0 {
-            self.free_blocks(committed);
-        }
-    }
-
-    #[inline(never)]
-    fn free_blocks(&mut self, committed: bool) {
-        for block in
-            self.blocks.iter().take(core::mem::take(&mut self.count)).filter(|block| block.at_commit == committed)
-        {
-            // SAFETY: the application freed the block, or never learnt of it.
-            unsafe { hooks::call(block.free, [block.address]) };
-        }
-    }
-}
 
 /// Does a section's call to an allocator, and returns its result.
 #[inline(never)]
@@ -68,7 +26,7 @@ pub fn call(
     hook: &Hook,
     arguments: [u64; 3],
 ) -> Result<u64, Abort> {
-    if thread.section.ledger.count + 2 > MOST_BLOCKS {
+    if !thread.section.blocks.has_room() {
         return Err(Abort::Allocator);
     }
     let [first, second, third] = arguments;
@@ -78,7 +36,7 @@ pub fn call(
         }
         // A failure is left for the real call to meet, which also sets `errno`.
         let block = Some(get()).filter(|&block| block != 0).ok_or(Abort::Allocator)?;
-        thread.section.ledger.note(block, hook, false);
+        thread.section.blocks.allocated(block, size, hook);
         thread.transaction.add_block(span(block as usize, size as usize));
         Ok(block)
     };
@@ -104,7 +62,7 @@ pub fn call(
         }
         Allocation::Free => {
             if first != 0 {
-                thread.section.ledger.note(first, hook, true);
+                thread.section.blocks.freed(first, hook);
             }
             Ok(0)
         }
@@ -128,6 +86,6 @@ fn move_block(
     thread.section.asking_allocator = false;
     Committer::new(thread, engine).check_consistent()?;
     crate::strings::copy(&mut thread.transaction, new.start, old as usize, usable.min(new.len()))?;
-    thread.section.ledger.note(old, hook, true);
+    thread.section.blocks.freed(old, hook);
     Ok(())
 }

@@ -67,7 +67,7 @@ fn finish(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
     thread.section.can_fall_back = false;
     let outcome = Committer::new(thread, engine).commit();
     match outcome {
-        Ok(()) => thread.section.ledger.settle(true),
+        Ok(()) => thread.section.blocks.settle(),
         Err(_) => thread.section.can_fall_back = true,
     }
     outcome

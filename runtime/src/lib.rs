@@ -11,6 +11,7 @@ mod aliases;
 mod allocation;
 mod attempt;
 mod barriers;
+mod blocks;
 mod checkpoint;
 mod commit;
 mod deadlocks;

@@ -1,6 +1,6 @@
 //! The life of one elided section: whether to try, how often, and the way back to the real lock.
 
-use crate::allocation::Ledger;
+use crate::blocks::Blocks;
 use crate::checkpoint::Checkpoint;
 use crate::engine::{self, Engine};
 use crate::entry::{self, Call, Next};
@@ -24,6 +24,7 @@ use sle_stm::polling::Poller;
 
 /// After this many failed attempts a section takes the real lock, so none starves.
 const ATTEMPTS: u32 = 5;
+
 /// The state of the section that a thread is in. All zeroes is a valid value.
 pub(crate) struct Section {
     pub checkpoint: Checkpoint,
@@ -52,7 +53,7 @@ pub(crate) struct Section {
     pub injector: Injector,
     pub locks: LockSet,
     pub habits: Habits,
-    pub ledger: Ledger,
+    pub blocks: Blocks,
     pub start: crate::sites::Start,
 }
 
@@ -122,7 +123,7 @@ pub fn give_up() -> ! {
 
 fn roll_back(thread: &mut Thread) {
     thread.section.checkpoint.restore_floating_point();
-    thread.section.ledger.settle(false);
+    thread.section.blocks.undo_from(0);
     // The allocator may have used these registers too.
     if thread.section.start.is_in_use {
         thread.section.start.restore_wide_state();

@@ -21,6 +21,7 @@ pub use victims::make_way;
 
 use super::ledger::Ledger;
 use crate::barriers::{CLEAN, DIRTY};
+use crate::blocks::Blocks;
 use crate::checkpoint::ARGUMENTS;
 use crate::engine::Engine;
 use crate::entry::{self, Call, Next};
@@ -48,7 +49,7 @@ const MOST_RERUNS: u32 = 4;
 pub struct Recovery {
     twins: twins::Twins,
     nest: nest::Nest,
-    blocks: heap::Blocks,
+    blocks: Blocks,
     patience: patience::Patience,
     /// How often the section has been rolled back for another thread.
     defeats: u32,

@@ -4,7 +4,7 @@
 //! allocated since the latest, is written in place, so going back to any of them needs no copy. The locks
 //! that a nest really took are the last entries of the thread's ledger, in the same order.
 
-use super::{BUDGET, Section};
+use super::{BUDGET, Section, keeping_vectors};
 use crate::checkpoint::Checkpoint;
 use crate::guarded::AppMemory;
 use crate::locks::Lock;
@@ -270,7 +270,11 @@ impl Section<'_> {
         let recovery = &mut self.thread.recovery;
         let at_a_call = recovery.nest.holds_nothing();
         (recovery.nest.count, recovery.nest.open) = (0, 0);
-        recovery.blocks.settle(at_a_call);
+        if at_a_call || recovery.blocks.count() == 0 {
+            recovery.blocks.settle();
+        } else {
+            keeping_vectors(|| recovery.blocks.settle());
+        }
         true
     }
 
