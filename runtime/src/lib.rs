@@ -53,3 +53,4 @@ mod sys;
 mod thread;
 mod translation;
 pub mod whole;
+mod wrappers;

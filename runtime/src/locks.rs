@@ -106,6 +106,12 @@ impl Lock {
         self.means_taken(result, self.kind.patience)
     }
 
+    /// Whether the call has the lock, if only because its last owner died.
+    pub fn is_held_after(&self, result: u64) -> bool {
+        self.was_taken(result)
+            || (self.kind.family == Family::Mutex && result as u32 == linux_raw_sys::errno::EOWNERDEAD)
+    }
+
     pub fn means_taken(&self, result: u64, patience: Patience) -> bool {
         match self.kind.family {
             family if family.returns_error() => result as u32 == 0,

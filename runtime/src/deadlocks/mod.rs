@@ -17,7 +17,7 @@ use crate::entry::{Call, Next};
 use crate::layouts::{self, MUTEX_ERROR_CHECKING, MUTEX_KIND, MUTEX_OWNER, MUTEX_RECURSIVE, MUTEX_TYPE};
 use crate::lock_kinds::{Kind, Verb};
 use crate::locks::Lock;
-use crate::{hooks, profile, services, start, thread};
+use crate::{hooks, services, start, thread, wrappers};
 use core::sync::atomic::Ordering::Relaxed;
 use findings::Party;
 use ledger::{Claim, Ledger};
@@ -53,7 +53,7 @@ pub fn hear(call: &Call, index: u32) -> Next {
 
 #[inline(always)]
 fn acquire(thread: *mut thread::Thread, ledger: &'static Ledger, call: &Call, lock: Lock) -> Next {
-    let (claim, recovers) = (Claim::of(&lock, profile::site_of(call)), start::options().elide == Elide::Recover);
+    let (claim, recovers) = (Claim::of(&lock, wrappers::site_of(call)), start::options().elide == Elide::Recover);
     let (alone, endless) = (ledger.depth() == 0, lock.kind.patience == Patience::Endless);
     if alone && recovers {
         recovery::make_way(ledger);
@@ -72,7 +72,7 @@ fn acquire(thread: *mut thread::Thread, ledger: &'static Ledger, call: &Call, lo
     }
     // A call that gives up by itself is in no deadlock.
     let result = if alone || !endless { lock.take() } else { take_nested(ledger, &lock, claim) };
-    if !profile::holds(&lock, result) {
+    if !lock.is_held_after(result) {
         return Next::Return(result);
     }
     let noted = note_taken(ledger, &lock, claim);
@@ -134,7 +134,7 @@ fn wait_unless_deadlocked(ledger: &'static Ledger, claim: Claim) {
 #[inline(always)]
 fn release(ledger: &'static Ledger, call: &Call, lock: Lock) {
     if !ledger.remove(lock.address) {
-        release_stray(ledger, Claim::of(&lock, profile::site_of(call)), &lock);
+        release_stray(ledger, Claim::of(&lock, wrappers::site_of(call)), &lock);
     }
 }
 
@@ -167,6 +167,6 @@ fn release_stray(ledger: &'static Ledger, claim: Claim, lock: &Lock) {
 fn await_condition(ledger: &'static Ledger, call: &Call, family: Family) {
     if ledger.depth() > 1 {
         let how = How(How::new(family, false).0 | How::CONDITION);
-        wait_unless_deadlocked(ledger, Claim { lock: call.arguments[1], site: profile::site_of(call), tag: 0, how });
+        wait_unless_deadlocked(ledger, Claim { lock: call.arguments[1], site: wrappers::site_of(call), tag: 0, how });
     }
 }

@@ -13,7 +13,6 @@ mod tool;
 mod tracing;
 
 pub use express::PASSES;
-pub use tallies::{site_in, site_of};
 pub use tool::Tracer;
 pub use tracing::run;
 
@@ -149,19 +148,14 @@ fn still_waiting(thread: &mut Thread, recording: &Recording, lock: u64) -> Optio
 fn wait_for(call: &Call, lock: &Lock, waiting: &Waiting) -> Next {
     let result = lock.take();
     let end_wait = |thread: &mut Thread, recording| {
-        if matches!(lock.kind.family, Family::Word | Family::Byte) && !holds(lock, result) {
+        if matches!(lock.kind.family, Family::Word | Family::Byte) && !lock.is_held_after(result) {
             thread.profiler.turned_away = (true, *waiting);
             return Next::Return(result);
         }
-        thread.profiler.books.end_wait(recording, waiting, holds(lock, result));
+        thread.profiler.books.end_wait(recording, waiting, lock.is_held_after(result));
         acquired(thread, recording, (call, lock), waiting.tally, result)
     };
     with_thread(end_wait).unwrap_or(Next::Return(result))
-}
-
-/// Whether a call that returned `result` has the lock, if only because its last owner died.
-pub fn holds(lock: &Lock, result: u64) -> bool {
-    lock.was_taken(result) || (lock.kind.family == Family::Mutex && result as u32 == linux_raw_sys::errno::EOWNERDEAD)
 }
 
 #[inline(always)]
@@ -172,7 +166,7 @@ fn acquired(
     tally: usize,
     result: u64,
 ) -> Next {
-    if holds(lock, result) {
+    if lock.is_held_after(result) {
         let wanted = thread.profiler.books.hold(recording, (call, lock), tally);
         if wanted && !thread.profiler.trace.awaits(call) {
             return tracing::begin(thread, recording, call, (lock.address, tally), result);

@@ -201,7 +201,7 @@ impl Section<'_> {
         let (checkpoint, hold) = (self.thread.section.checkpoint, self.thread.recovery.nest.events[0].hold);
         (self.thread.recovery.nest.count, self.thread.recovery.nest.open) = (0, 0);
         self.add_savepoint(Deed::Take, hold);
-        let result = Lock::named_by(checkpoint.hook, checkpoint.arguments).success(1);
+        let result = checkpoint.lock().success(1);
         checkpoint.return_into(&mut self.thread.context, result);
         AppAddr(checkpoint.return_address)
     }

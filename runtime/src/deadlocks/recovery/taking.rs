@@ -9,7 +9,7 @@ use super::{Section, Step, can_be_undone, sleeps};
 use crate::guarded::AppMemory;
 use crate::layouts::{MUTEX_COUNT, MUTEX_OWNER, MUTEX_USERS};
 use crate::locks::Lock;
-use crate::{hooks, profile, sys};
+use crate::{hooks, sys, wrappers};
 use core::sync::atomic::Ordering::Relaxed;
 use iced_x86::Register;
 use linux_raw_sys::general as linux;
@@ -25,14 +25,14 @@ impl Section<'_> {
     /// Makes the lock call at the section's checkpoint. Anything unusual is left to the real function.
     pub(super) fn take(&mut self) -> Step {
         let checkpoint = self.thread.section.checkpoint;
-        let lock = Lock::named_by(checkpoint.hook, checkpoint.arguments);
+        let lock = checkpoint.lock();
         checkpoint.return_into(&mut self.thread.context, lock.success(1));
         if !self.can_take(&lock) {
             return Step::CallNatively;
         }
         let (frame, transaction) = (self.thread.context.get(Register::RBP), &mut self.thread.transaction);
         let site =
-            profile::site_in(checkpoint.return_address, frame, |at| transaction.load(at, 8, &AppMemory).unwrap_or(0));
+            wrappers::site_in(checkpoint.return_address, frame, |at| transaction.load(at, 8, &AppMemory).unwrap_or(0));
         let (mut claim, go_on) = (Claim::of(&lock, site), Step::Run(AppAddr(checkpoint.return_address)));
         let put_off = self.find_hold(lock.address, true);
         match put_off.map(|hold| How(self.ledger.entries()[hold].how.load(Relaxed))) {

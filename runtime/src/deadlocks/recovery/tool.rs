@@ -1,5 +1,6 @@
 //! The tool that buffers stores. The locks are really held, so loads need no log: one goes to memory unless
-//! the write filter has a mark for it. Elision's barriers do the rest.
+//! the write filter has a mark for it. Elision's barriers do the rest. The frontend asks for the strict
+//! order, under which they never leave an addition for the commit to settle.
 
 use super::twins;
 use crate::barriers::{Barriers, CLEAN};

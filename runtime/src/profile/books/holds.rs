@@ -5,8 +5,8 @@ use crate::entry::Call;
 use crate::lock_kinds::Kind;
 use crate::locks::Lock;
 use crate::profile::express::Pass;
-use crate::profile::{phases, tallies};
-use crate::{modules, sys};
+use crate::profile::phases;
+use crate::{modules, sys, wrappers};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::compiler_fence;
 use sle_abi::catalogue::{Family, Patience};
@@ -65,7 +65,7 @@ impl Books {
             && lock.kind.patience == Patience::Endless
             && lock.try_function() != 0
             && tally.flags.get() & flag::UNSUITABLE == 0
-            && tallies::site_of(call) == call.return_address;
+            && wrappers::site_of(call) == call.return_address;
         if fits {
             let pass = &mut self.passes[sle_stm::scatter(call.return_address, 4)];
             pass.thread = 0;
@@ -163,7 +163,7 @@ impl Books {
         let unseen = |books: &mut Self| {
             let holder = seat(recording, mutex).0.holder.get();
             let took_it = |pass: &&mut Pass| pass.thread != 0 && modules::place_of(pass.return_address).0 == holder;
-            let site = books.passes.iter_mut().find(took_it).map_or(tallies::site_of(call), |pass| {
+            let site = books.passes.iter_mut().find(took_it).map_or(wrappers::site_of(call), |pass| {
                 pass.credit = 0;
                 pass.return_address
             });

@@ -7,11 +7,11 @@ pub use waits::Waiting;
 
 use super::express::Pass;
 use super::phases;
-use super::tallies::{self, Index};
+use super::tallies::Index;
 use crate::engine::PROCESS;
 use crate::entry::Call;
 use crate::locks::Lock;
-use crate::{modules, sites, start, sys};
+use crate::{modules, sites, start, sys, wrappers};
 use core::sync::atomic::Ordering::Relaxed;
 use holds::{Held, MOST_HELD};
 use sle_abi::recording::{Doing, Event, LONG, Lane, Queue, Recorder, Recording, Seat, Tally, flag};
@@ -107,7 +107,7 @@ impl Books {
     #[inline(always)]
     pub fn arrive(&mut self, recording: &Recording, lock: &Lock, call: &Call) -> Option<usize> {
         phases::count(recording, self.recorder(recording).last.get());
-        let site = if lock.hook().site.at == 0 { tallies::site_of(call) } else { sites::origin_of(call, lock.hook).0 };
+        let site = if lock.hook().site.at == 0 { wrappers::site_of(call) } else { sites::origin_of(call, lock.hook).0 };
         self.index.find(recording, site, lock.address, lock.kind)
     }
 
