@@ -4,19 +4,24 @@
 //! a mapping call, both of which are hooked. The table is changed before the program starts, or
 //! under the loader's own lock, and is read without any.
 
+mod elf;
+mod loader;
+
+pub use loader::follow_loader;
+
 use crate::start::{self, Zeroed};
-use crate::{engine, hooks, sites};
-use core::ffi::{CStr, c_char};
+use crate::{engine, sites};
+use core::ffi::CStr;
 use core::ops::Range;
 use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize, Ordering::*};
-use linux_raw_sys::elf::{Elf_Ehdr, Elf_Phdr, PF_W, PF_X, PT_GNU_RELRO, PT_LOAD, PT_PHDR};
+use elf::{PT_NOTE, headers_at, identity_in};
+use linux_raw_sys::elf::{Elf_Phdr, PF_W, PF_X, PT_GNU_RELRO, PT_LOAD, PT_PHDR};
 use sle_abi::catalogue::LIBRARY_NAMES;
-use sle_abi::journal::{Kind, Place, identity, packed};
+use sle_abi::journal::{Kind, Place, packed};
 use sle_stm::memory::{PAGE, overlap, span, within};
 
 /// Sections that reach code in further modules take real locks.
 const MOST_MODULES: usize = 1024;
-const PT_NOTE: u32 = 4;
 
 struct Span(AtomicUsize, AtomicUsize);
 
@@ -207,37 +212,6 @@ pub fn distrust(range: Range<usize>) {
     }
 }
 
-/// The program headers of the ELF file whose start is mapped at `address`.
-///
-/// # Safety
-/// The first page there is readable.
-unsafe fn headers_at(address: usize) -> &'static [Elf_Phdr] {
-    // SAFETY: the caller's promise, and the headers are checked to lie in that page.
-    unsafe {
-        let file = &*core::ptr::with_exposed_provenance::<Elf_Ehdr>(address);
-        let usable = file.e_ident.starts_with(b"\x7fELF")
-            && file.e_phoff + usize::from(file.e_phnum) * size_of::<Elf_Phdr>() <= PAGE;
-        if !usable {
-            return &[];
-        }
-        core::slice::from_raw_parts(core::ptr::with_exposed_provenance(address + file.e_phoff), file.e_phnum.into())
-    }
-}
-
-/// The identity in the build-id note among `notes`.
-fn identity_in(mut notes: &[u8]) -> Option<u64> {
-    const BUILD_ID: u32 = 3;
-    loop {
-        let (header, rest) = notes.split_first_chunk::<12>()?;
-        let [name, size, kind] = [0, 1, 2].map(|field| u32::from_le_bytes(header.as_chunks().0[field]));
-        let (name, rest) = rest.split_at_checked((name as usize).next_multiple_of(4))?;
-        if kind == BUILD_ID && name == b"GNU\0" {
-            return rest.get(..size as usize).map(identity);
-        }
-        notes = rest.get((size as usize).next_multiple_of(4)..)?;
-    }
-}
-
 fn add(bias: usize, headers: &[Elf_Phdr], path: usize) -> Option<&'static Module> {
     let count = COUNT.load(Relaxed);
     let slot = MODULES.iter().take(count + 1).position(|module| !module.loaded.load(Relaxed))?;
@@ -291,65 +265,4 @@ pub fn add_first(headers: usize, count: usize, vdso: usize) {
         }
     }
     PERMANENT.store(COUNT.load(Relaxed), Relaxed);
-}
-
-/// The public part of the loader's `struct link_map`.
-#[repr(C)]
-struct LinkMap {
-    bias: usize,
-    path: *const c_char,
-    dynamic: usize,
-    next: *const LinkMap,
-}
-
-/// The loader's `struct r_debug`.
-#[repr(C)]
-struct LoaderState {
-    version: i32,
-    first: *const LinkMap,
-    notify: usize,
-    changing: i32,
-}
-
-/// Catches up with the loader, which has just called its notification function.
-pub fn follow_loader() {
-    // SAFETY: the frontend found the structure, and the loader's lock is held.
-    let state =
-        unsafe { &*core::ptr::with_exposed_provenance::<LoaderState>(start::setup().start.loader_state as usize) };
-    if state.changing != 0 {
-        return;
-    }
-    // SAFETY: as above.
-    let list = || core::iter::successors(unsafe { state.first.as_ref() }, |map| unsafe { map.next.as_ref() });
-    let libraries = || loaded().skip(PERMANENT.load(Relaxed));
-    let known = |map: &LinkMap| module_at(map.dynamic).filter(|module| module.bias.load(Relaxed) == map.bias);
-    libraries().for_each(|module| module.listed.store(false, Relaxed));
-    list().filter_map(known).for_each(|module| module.listed.store(true, Relaxed));
-    for module in libraries().filter(|module| !module.listed.load(Relaxed)) {
-        let extent = module.extent.get();
-        hooks::all()
-            .iter()
-            .filter(|hook| [hook.entry.load(Relaxed), hook.site.at].iter().any(|&at| extent.contains(&(at as usize))))
-            .for_each(|hook| hook.entry.store(0, Relaxed));
-        distrust(extent);
-        module.loaded.store(false, Release);
-    }
-    let mut added = false;
-    for map in list().filter(|map| known(map).is_none() && crate::sys::is_mapped(map.bias)) {
-        // SAFETY: the page is mapped, and a library's first page is readable.
-        let Some(module) = add(map.bias, unsafe { headers_at(map.bias) }, map.path.expose_provenance()) else {
-            continue;
-        };
-        added = true;
-        // SAFETY: the loader keeps the path.
-        let name = file_name(unsafe { CStr::from_ptr(map.path) }.to_bytes());
-        if start::options().every_library || LIBRARY_NAMES.iter().any(|prefix| name.starts_with(prefix.as_bytes())) {
-            crate::supervisor::hook_library(module.extent.get());
-            crate::perf_map::catch_up();
-        }
-    }
-    // What was refused as unknown code may be a library now.
-    if let Some(engine) = engine::made().filter(|_| added && MET_UNKNOWN_CODE.swap(false, Relaxed)) {
-        engine.cache.flush();
-    }
 }
