@@ -120,12 +120,19 @@ fn c_string(text: &OsStr) -> Option<CString> {
     CString::new(text.as_bytes()).ok()
 }
 
-/// Why nothing can be elided on this machine, if that is so.
-pub fn machine_obstacle() -> Option<&'static str> {
+/// Whether the processor has FSGSBASE, and the kernel allows it.
+pub fn reads_segment_bases() -> bool {
     const FSGSBASE: u64 = 2;
     // SAFETY: the call only reads the auxiliary vector.
-    let reads_segment_bases = unsafe { libc::getauxval(libc::AT_HWCAP2) } & FSGSBASE != 0;
-    (!reads_segment_bases).then_some("elision needs Linux 5.9 or later on a processor with FSGSBASE")
+    unsafe { libc::getauxval(libc::AT_HWCAP2) & FSGSBASE != 0 }
+}
+
+/// Why nothing can be elided on this machine, if that is so.
+pub fn machine_obstacle() -> Option<&'static str> {
+    if !reads_segment_bases() {
+        return Some("elision needs Linux 5.9 or later on a processor with FSGSBASE");
+    }
+    sle_abi::processor::missing_extension().map(|_| "the processor lacks an extension, which sle-run doctor names")
 }
 
 /// Why the program has to run without us on any machine, if it has.

@@ -17,7 +17,7 @@ fn kernel() -> Check {
         return Failed.of("kernel", "/proc cannot be read; mount it");
     };
     let name = format!("Linux {}.{}", version.major, version.minor);
-    if launch::machine_obstacle().is_none() {
+    if launch::reads_segment_bases() {
         Fine.of("kernel", name)
     } else if version < OLDEST_KERNEL {
         Failed.of("kernel", format!("{name} is too old; use 5.9 or later"))
@@ -29,9 +29,9 @@ fn kernel() -> Check {
 }
 
 fn processor() -> Check {
-    if !has_fsgsbase() {
+    if let Some(name) = if has_fsgsbase() { sle_abi::processor::missing_extension() } else { Some("FSGSBASE") } {
         return Failed
-            .of("processor", "it lacks FSGSBASE; use one from 2012 or later, or have the hypervisor offer it");
+            .of("processor", format!("it lacks {name}; use one from 2012 or later, or have the hypervisor offer it"));
     }
     let extras = [(is_x86_feature_detected!("avx2"), ", AVX2"), (is_x86_feature_detected!("avx512f"), ", AVX-512")];
     Fine.of("processor", extras.iter().filter(|(has, _)| *has).fold("FSGSBASE".to_owned(), |all, (_, name)| all + name))
