@@ -66,6 +66,9 @@ impl Objects {
     pub fn retire(&mut self, bytes: Range<u64>) {
         let (cells, mut gone) = (cells_of(bytes), Vec::new());
         self.shadow.clear(cells.clone(), |object| gone.extend((gone.last() != Some(&object)).then_some(object)));
+        // Pages are cleared in any order, so an object that spans several may have come up more than once.
+        gone.sort_unstable();
+        gone.dedup();
         for object in gone {
             let was = self.discard(object).cells;
             self.label(was.start..cells.start, 0);
@@ -121,8 +124,19 @@ impl Objects {
         *self.get(number) = object;
         number
     }
+}
 
-    pub fn bytes(&self) -> usize {
-        self.shadow.bytes() + self.all.len() * size_of::<Object>() + self.blocks.len() * size_of::<Block>()
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn objects_of_many_pages_go_once_with_a_block_that_is_mostly_untouched() {
+        const SIZE: u64 = 64 << 10;
+        let mut objects = Objects::default();
+        objects.allocate(Block { start: SIZE, end: 1 << 30, site: 0 });
+        let numbers = [SIZE, 4 * SIZE].map(|start| objects.unite(cells_of(start..start + SIZE), |_, _| {}).unwrap());
+        objects.free(SIZE);
+        assert_eq!(objects.unused, numbers);
     }
 }

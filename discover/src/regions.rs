@@ -117,11 +117,6 @@ impl<L: Ledger> Inference<L> {
         self.news
     }
 
-    /// About how much memory describes the program's.
-    pub fn bytes(&self) -> usize {
-        self.objects.bytes()
-    }
-
     fn tick(&mut self) -> u32 {
         self.threads.now = self.threads.now.saturating_add(1);
         self.threads.now

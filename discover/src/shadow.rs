@@ -68,8 +68,4 @@ impl Shadow {
             present.into_iter().for_each(|number| clear_page(&mut self.0, number));
         }
     }
-
-    pub fn bytes(&self) -> usize {
-        self.0.len() * size_of::<Page>()
-    }
 }

@@ -4,7 +4,7 @@
 //! It may likewise acquire late, which only adds order. A release must come before the store that makes it.
 
 use crate::contexts::{Chain, Context, Contexts, Trail};
-use crate::objects::{Marks, Objects};
+use crate::objects::{Marks, Objects, Round};
 use crate::shadow::{Cell, Shadow};
 use crate::sparse::Sparse;
 use crate::strands::{Identity, Slots, Strand};
@@ -136,6 +136,14 @@ impl<H: Host> Detector<H> {
         self.objects.acquire(address, size, &mut strand.clock);
     }
 
+    /// Does both, for an instruction that is about to read and write the bytes. Its late acquisition is not enough:
+    /// what it writes may let another thread free them first.
+    #[inline]
+    pub fn exchange(&self, strand: &mut Strand, address: u64, size: u64) {
+        strand.is_published = true;
+        self.objects.exchange(address, size, &mut strand.clock);
+    }
+
     /// Puts all that other threads have done so far before what this one does next.
     pub fn acquire_everything(&self, strand: &mut Strand) {
         let everything = self.slots.everything(strand);
@@ -143,14 +151,16 @@ impl<H: Host> Detector<H> {
     }
 
     /// The thread comes to a barrier. Returns the round for [`Self::depart`].
-    pub fn arrive(&self, strand: &mut Strand, barrier: u64) -> u32 {
+    pub fn arrive(&self, strand: &mut Strand, barrier: u64) -> Round {
         strand.is_published = true;
         self.objects.arrive(barrier, &strand.clock)
     }
 
-    /// The thread has passed a barrier that waits for this many.
-    pub fn depart(&self, strand: &mut Strand, barrier: u64, round: u32, parties: u32) {
-        self.objects.depart(barrier, round, parties, &mut strand.clock);
+    /// The thread has passed a barrier that waits for this many. Another may have freed that since.
+    pub fn depart(&self, strand: &mut Strand, barrier: u64, round: Round, parties: u32) {
+        if !self.objects.depart(barrier, round, parties, &mut strand.clock) {
+            self.acquire_everything(strand);
+        }
     }
 
     /// Marks bytes as those of an atomic variable: no race on them is reported, and the host is to take plain
@@ -222,8 +232,23 @@ impl<H: Host> Detector<H> {
     /// An allocator has handed out a block.
     #[inline]
     pub fn allocated(&self, extent: Range<u64>, origin: Chain) {
-        let word = (extent.end - extent.start) << SIZE_SHIFT | u64::from(origin.0);
         self.forget(extent.clone());
+        self.note_block(extent, origin);
+    }
+
+    /// An allocator has said how much of a block may be used, which may be more than was asked for.
+    pub fn widened(&self, extent: Range<u64>) {
+        if let Some(block) =
+            self.block_at(extent.start).filter(|block| !block.is_freed && block.extent.end < extent.end)
+        {
+            self.forget(block.extent.end.next_multiple_of(GRANULE).max(extent.start + GRANULE)..extent.end);
+            self.note_block(extent, block.origin);
+        }
+    }
+
+    #[inline]
+    fn note_block(&self, extent: Range<u64>, origin: Chain) {
+        let word = (extent.end - extent.start) << SIZE_SHIFT | u64::from(origin.0);
         self.blocks.entry(extent.start / GRANULE).store(word, Relaxed);
     }
 

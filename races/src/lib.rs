@@ -22,7 +22,7 @@ mod strands;
 
 pub use contexts::{Chain, Context, Held, Trail};
 pub use detector::{Access, Block, Conflict, Detector};
-pub use objects::Marks;
+pub use objects::{Marks, Round};
 pub use sparse::{HUGE_PAGE, Sparse};
 pub use strands::{Identity, Strand};
 

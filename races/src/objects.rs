@@ -9,7 +9,7 @@ use crate::{GRANULE, Host, Mutex, each_byte, pieces};
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::*};
+use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::*};
 
 /// How many marked addresses have each value of their low 16 bits, and of their low 32. The first table is small
 /// enough to stay in the processor's caches, and rules out nearly every address.
@@ -21,11 +21,19 @@ pub struct Marks {
     pub fine: &'static [AtomicU8; 1 << u32::BITS],
 }
 
+/// One round of one barrier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Round {
+    /// Tells the barrier from a later one at its address. It is zero until a thread has arrived.
+    barrier: u32,
+    number: u32,
+}
+
 #[derive(Default)]
 struct Object {
     /// A barrier has the clock of every arrival so far, and then that of the latest round to be complete.
     clocks: [Clock; 2],
-    round: u32,
+    round: Round,
     arrivals: u32,
     /// Whether a barrier's rounds have failed to be of the same threads throughout.
     is_irregular: bool,
@@ -51,6 +59,7 @@ struct Place<H: Host> {
 pub struct Objects<H: Host> {
     places: Sparse<Place<H>, H>,
     marks: Marks,
+    barriers: AtomicU32,
 }
 
 impl<H: Host> Objects<H> {
@@ -59,7 +68,7 @@ impl<H: Host> Objects<H> {
         unsafe {
             let marks =
                 Marks { coarse: &*H::map_low(1 << u16::BITS).cast(), fine: &*H::map(1 << u32::BITS, true).cast() };
-            Self { places: Sparse::new(), marks }
+            Self { places: Sparse::new(), marks, barriers: AtomicU32::new(0) }
         }
     }
 
@@ -134,9 +143,24 @@ impl<H: Host> Objects<H> {
         }
     }
 
+    #[inline]
+    pub fn exchange(&self, address: u64, size: u64, clock: &mut Clock) {
+        for (granule, bytes) in pieces(address, size) {
+            self.with(granule, |object| {
+                for half in object.halves(bytes) {
+                    half.join(clock);
+                    clock.join(half);
+                }
+            });
+        }
+    }
+
     /// Returns the round that the thread has joined.
-    pub fn arrive(&self, barrier: u64, clock: &Clock) -> u32 {
+    pub fn arrive(&self, barrier: u64, clock: &Clock) -> Round {
         self.with(barrier / GRANULE, |object| {
+            while object.round.barrier == 0 {
+                object.round.barrier = self.barriers.fetch_add(1, Relaxed);
+            }
             object.clocks[0].join(clock);
             object.arrivals = object.arrivals.wrapping_add(1);
             object.round
@@ -144,17 +168,18 @@ impl<H: Host> Objects<H> {
     }
 
     /// The first thread to leave closes the round, so that a slow one is not ordered after what a fast one
-    /// does next.
-    pub fn depart(&self, barrier: u64, round: u32, parties: u32, clock: &mut Clock) {
+    /// does next. Returns false if the barrier has been forgotten.
+    pub fn depart(&self, barrier: u64, round: Round, parties: u32, clock: &mut Clock) -> bool {
         self.with(barrier / GRANULE, |object| {
             if object.round == round {
                 object.is_irregular |= core::mem::take(&mut object.arrivals) != parties;
-                object.round = round.wrapping_add(1);
+                object.round.number = round.number.wrapping_add(1);
                 let [all, complete] = &mut object.clocks;
                 complete.join(all);
             }
             clock.join(&object.clocks[usize::from(!object.is_irregular)]);
-        });
+            object.round.barrier == round.barrier
+        })
     }
 
     #[inline]

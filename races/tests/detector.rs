@@ -160,6 +160,18 @@ fn a_slow_thread_is_not_ordered_after_the_next_phase_of_a_fast_one() {
 }
 
 #[test]
+fn a_barrier_orders_a_thread_that_leaves_after_its_memory_is_used_again() {
+    let mut run = Run::new();
+    run.write_races(0, DATA);
+    let rounds = [0, 1].map(|thread| run.detector.arrive(&mut run.threads[thread].0, LOCKS));
+    run.detector.depart(&mut run.threads[0].0, LOCKS, rounds[0], 2);
+    run.detector.forget(LOCKS..LOCKS + 32);
+    run.detector.arrive(&mut run.threads[2].0, LOCKS);
+    run.detector.depart(&mut run.threads[1].0, LOCKS, rounds[1], 2);
+    assert!(!run.write_races(1, DATA));
+}
+
+#[test]
 fn a_new_block_has_no_past_and_its_neighbour_keeps_its_own() {
     let mut run = Run::new();
     run.access(0, 1, DATA, 10_000, true);

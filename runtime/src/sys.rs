@@ -184,6 +184,16 @@ pub fn file_identity(descriptor: usize) -> Option<u64> {
     Some((status.st_dev.wrapping_mul(sle_stm::SCATTER_FACTOR) ^ status.st_ino) << 1 | 1)
 }
 
+/// The size of a System V segment of shared memory.
+pub fn segment_size(id: u64) -> u64 {
+    const STATUS: usize = 2;
+    const SIZE_WORD: usize = 6;
+    let mut status = [0u64; 14];
+    // SAFETY: the kernel writes one `struct shmid64_ds`.
+    let _ = unsafe { call(linux::__NR_shmctl, [id as usize, STATUS, output(&mut status)]) };
+    status[SIZE_WORD]
+}
+
 /// The time-stamp counter.
 #[inline]
 pub fn now() -> u64 {

@@ -95,6 +95,11 @@ impl Emitter<'_> {
         self.used_scratch = !is_thrifty;
     }
 
+    /// The accesses that [`Tool::observe`] is shown for an instruction.
+    pub fn accesses_of(&mut self, instruction: &Instruction) -> Vec<Access> {
+        self.info.info(instruction).used_memory().iter().filter_map(|memory| access(instruction, memory)).collect()
+    }
+
     /// In [`Tool::transfer`], loads where the call or return goes into [`ADDRESS`]. Clobbers [`VALUE`].
     pub fn destination(&mut self) {
         let instruction = self.current;
@@ -102,7 +107,7 @@ impl Emitter<'_> {
             self.constant(ADDRESS, instruction.near_branch_target());
         } else if instruction.op0_register() != Register::None {
             self.application_value(ADDRESS, instruction.op0_register());
-        } else if let Some(read) = accesses(self).into_iter().find(|access| access.how == Use::Read) {
+        } else if let Some(read) = self.accesses_of(&instruction).into_iter().find(|access| access.how == Use::Read) {
             self.address(&read);
             self.load(ADDRESS, at(ADDRESS, 0), 8);
         }
@@ -112,7 +117,9 @@ impl Emitter<'_> {
 fn access(instruction: &Instruction, memory: &UsedMemory) -> Option<Access> {
     let repeated =
         instruction.is_string_instruction() && (instruction.has_rep_prefix() || instruction.has_repne_prefix());
-    let extent = match (repeated, is_masked(instruction) && !instruction.is_vsib()) {
+    let selects_bytes =
+        matches!(instruction.mnemonic(), Mnemonic::Maskmovq | Mnemonic::Maskmovdqu | Mnemonic::Vmaskmovdqu);
+    let extent = match (repeated, selects_bytes || (is_masked(instruction) && !instruction.is_vsib())) {
         (true, _) => Extent::Repeated,
         (_, true) => Extent::Masked,
         _ => Extent::Exact,
@@ -150,16 +157,10 @@ fn access(instruction: &Instruction, memory: &UsedMemory) -> Option<Access> {
     })
 }
 
-/// The accesses of the instruction being translated.
-fn accesses(e: &mut Emitter) -> Vec<Access> {
-    let instruction = e.current;
-    e.info.info(&instruction).used_memory().iter().filter_map(|memory| access(&instruction, memory)).collect()
-}
-
 /// Shows the tool the load at `index`, if that is one, and if this side of it is where that is done.
 fn announce_load(e: &mut Emitter, tool: &dyn Tool, stretch: &Stretch, index: usize, is_after: bool) {
     let present = core::mem::replace(&mut e.current, stretch.instructions[index]);
-    if let [load @ Access { how: Use::Read, .. }] = &accesses(e)[..] {
+    if let [load @ Access { how: Use::Read, .. }] = &e.accesses_of(&stretch.instructions[index])[..] {
         let is_lost = e.info.info(&stretch.instructions[index]).used_registers().iter().any(|used| {
             let is_part = load.base_and_index().map(Register::full_register).contains(&used.register().full_register());
             is_part && !matches!(used.access(), OpAccess::Read | OpAccess::CondRead)
@@ -189,7 +190,7 @@ pub(super) fn announce(e: &mut Emitter, tool: &dyn Tool, events: Events, stretch
         tool.instruction(e);
     }
     if events.contains(Events::ACCESSES) {
-        for access in accesses(e) {
+        for access in e.accesses_of(&instruction) {
             if instruction.is_vsib() { gathers::observe(e, tool, &access) } else { tool.observe(e, &access) }
         }
     }

@@ -24,14 +24,13 @@ pub(super) fn observe(e: &mut Emitter, tool: &dyn Tool, whole: &Access) {
     let (indices, index_size) = (instruction.memory_index(), if instruction.is_vsib64() { 8 } else { 4 });
     let data = [instruction.op0_register(), instruction.op1_register()].map(Register::size).into_iter().max();
     let lanes = (indices.size() / index_size).min(data.unwrap_or(0) / whole.size);
-    let code = match (indices.size(), instruction.has_op_mask()) {
-        (16, false) => Code::VEX_Vmovups_xmmm128_xmm,
-        (32, false) => Code::VEX_Vmovups_ymmm256_ymm,
-        (16, true) => Code::EVEX_Vmovups_xmmm128_k1z_xmm,
-        (32, true) => Code::EVEX_Vmovups_ymmm256_k1z_ymm,
-        _ => Code::EVEX_Vmovups_zmmm512_k1z_zmm,
+    let (code, register) = match indices {
+        // A gather of 512 bits may have shorter indices, on a processor without AVX-512's shorter moves.
+        _ if instruction.has_op_mask() => (Code::EVEX_Vmovups_zmmm512_k1z_zmm, indices.full_register()),
+        _ if indices.is_ymm() => (Code::VEX_Vmovups_ymmm256_ymm, indices),
+        _ => (Code::VEX_Vmovups_xmmm128_xmm, indices),
     };
-    e.put(Instruction::with2(code, field(Context::BORROWED_VECTOR), indices));
+    e.put(Instruction::with2(code, field(Context::BORROWED_VECTOR), register));
     for lane in 0..lanes {
         let done = e.label();
         e.keep_flags();

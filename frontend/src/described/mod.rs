@@ -226,7 +226,7 @@ impl Locks {
             locks.0.push((id.get_ref().trim().to_ascii_lowercase(), sites));
         }
         match locks.addresses().len() {
-            count @ MOST_SITES.. => Err(Fault::at(
+            count if count > MOST_SITES => Err(Fault::at(
                 &file.build_id,
                 format_args!("it needs {count} hooks, and the most is {MOST_SITES}; remove some locks"),
             )),

@@ -41,10 +41,13 @@ fn atomic_code(unit: Unit) -> Option<Vec<Range<u64>>> {
     };
     let sources: Vec<u64> = (0..=header.file_names().len() as u64).filter(is_source).collect();
     let (mut rows, mut ranges, mut start) = ((!sources.is_empty()).then(|| program.rows())?, Vec::new(), None);
+    let mut sequence = None;
     while let Ok(Some((_, row))) = rows.next_row() {
-        // The linker leaves the code that it dropped at address zero.
-        ranges.extend(start.take().map(|start| start..row.address()));
+        // The linker leaves the code that it dropped at address zero, from where it may reach over other code.
+        let is_dropped = *sequence.get_or_insert(row.address()) == 0;
+        ranges.extend(start.take().filter(|_| !is_dropped).map(|start| start..row.address()));
         start = (!row.end_sequence() && sources.contains(&row.file_index())).then(|| row.address());
+        sequence.take_if(|_| row.end_sequence());
     }
     Some(ranges)
 }

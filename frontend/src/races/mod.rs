@@ -1,6 +1,7 @@
 //! `sle-run races`: running the program, and reporting what the runtime left in the journal.
 
 pub mod atomics;
+mod c_library;
 mod race;
 mod sarif;
 mod suppressions;
@@ -47,7 +48,7 @@ impl Reports<'_> {
         let mut races: Vec<Race> =
             board.records(Kind::DataRace).filter_map(|words| Race::read(&words, &names)).collect();
         // Each process reports a pair once, but several may run the same code.
-        races.retain(|race| !suppressions::is_librarys_own(race) && pairs.insert(race.pair()));
+        races.retain(|race| !c_library::is_own(race) && pairs.insert(race.pair()));
         let found = races.len();
         races.retain(|race| !self.suppressions.matches(race));
         let mode = if self.full { "full" } else { "sampling" };

@@ -17,7 +17,6 @@ const WINDOW: usize = 256;
 /// Decodes instructions wherever they are, reading the code a window at a time.
 pub struct Reader<'a> {
     read: &'a dyn Fn(u64, &mut [u8]) -> usize,
-
     decoded: Vec<Instruction>,
 }
 

@@ -6,7 +6,10 @@ use super::threads::Thread;
 use super::{discover, races, tools};
 use crate::start;
 use sle_abi::whole;
-use sle_dbt::{InPlace, Tool};
+use sle_dbt::{AppAddr, InPlace, Tool};
+
+/// What an analysis keeps while a signal's handler runs.
+pub type Kept = [u64; 4];
 
 /// A [`Tool`], which emits code as instructions are translated, and what it does as the program runs.
 ///
@@ -35,8 +38,14 @@ pub trait Analysis: Tool + Sync {
     /// It has been made. A new thread or process hears of the call that made it too.
     fn after_system_call(&self, thread: &mut Thread, call: &SystemCall, result: i64) {}
 
-    /// A signal is about to go to the application's handler, if it has one.
-    fn signal_arrived(&self, thread: &mut Thread, signal: u32) {}
+    /// A signal is about to go to the application's handler, if it has one. The instruction at `pc` has yet to run,
+    /// though the tool's code before it may have. Returns what the handler must not spoil.
+    fn signal_arrived(&self, thread: &mut Thread, signal: u32, pc: AppAddr) -> Kept {
+        Kept::default()
+    }
+
+    /// The handler has returned to that instruction.
+    fn handler_returned(&self, thread: &mut Thread, kept: Kept) {}
 
     /// The thread is about to create one that shares its memory. The child's slots are zero.
     fn thread_created(&self, parent: &mut Thread, child: &mut Thread) {}

@@ -9,13 +9,14 @@ use super::{analysis, children, regions, signals, user};
 use crate::supervisor;
 use core::arch::global_asm;
 use iced_x86::Register;
-use linux_raw_sys::errno::{EFAULT, EINTR, EPERM};
+use linux_raw_sys::errno::{EFAULT, EINTR, EINVAL, EPERM};
 use linux_raw_sys::general as linux;
 use sle_dbt::{AppAddr, Origin};
 
 const INSTRUCTION_BYTES: u64 = 2;
 const SET_GS: u32 = 0x1001;
 const GET_GS: u32 = 0x1004;
+const ENABLE_SHADOW_STACK: u32 = 0x5001;
 const UNREGISTER_SEQUENCE: u64 = 1;
 /// The end of the addresses that a segment's base may have.
 const USER_END: u64 = (1 << 47) - 4096;
@@ -160,6 +161,8 @@ fn perform(thread: &mut Thread, call: &SystemCall) -> Outcome {
         linux::__NR_arch_prctl if first as u32 == GET_GS => {
             user::write(second, &thread.context.gs_base).map_or(failure(EFAULT), |()| Ok(0))
         }
+        // Our calls and returns do not pair as the processor would demand. This is an older kernel's answer.
+        linux::__NR_arch_prctl if first as u32 == ENABLE_SHADOW_STACK => failure(EINVAL),
         linux::__NR_rseq => call.make().inspect(|&result| {
             if result == 0 {
                 thread.sequence_area = if third & UNREGISTER_SEQUENCE == 0 { first } else { 0 };

@@ -3,12 +3,15 @@
 //! No return address is changed. Each `ret` compares the stack pointer with that of the innermost
 //! call that is being watched.
 
-use super::analysis;
 use super::threads::Thread;
+use super::{analysis, user};
 use crate::{hooks, modules};
+use core::ops::Range;
 use iced_x86::Register;
-use sle_abi::catalogue::{Role, Service};
+use sle_abi::catalogue::{Allocation, Role, Service};
+use sle_abi::ordering::Order;
 use sle_dbt::AppAddr;
+use sle_stm::memory::PAGE;
 
 /// The returns of calls that nest more deeply than this are not heard of.
 const DEEPEST: usize = 16;
@@ -28,6 +31,22 @@ impl Call {
     /// What the function means.
     pub fn role(&self) -> Role {
         hooks::get(self.hook).role()
+    }
+
+    /// The block that it has handed out, if it is an allocator's and has returned `result`.
+    #[inline]
+    pub fn allocated(&self, result: u64) -> Option<Range<u64>> {
+        let [first, second, third, ..] = self.arguments;
+        let (start, size) = match self.role() {
+            Role::Allocate(Allocation::Malloc) => (result, first),
+            Role::Allocate(Allocation::Calloc) => (result, first.wrapping_mul(second)),
+            Role::Allocate(Allocation::Aligned | Allocation::Realloc) => (result, second),
+            // SAFETY: any bits are a word.
+            Role::Allocate(Allocation::PosixAligned) if result as u32 == 0 => (unsafe { user::read(first) }?, third),
+            Role::Order(Order::AllocatePages) => (result, first.checked_next_multiple_of(PAGE as u64)?),
+            _ => return None,
+        };
+        (start != 0).then(|| start..start.saturating_add(size))
     }
 }
 

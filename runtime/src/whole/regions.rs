@@ -1,6 +1,6 @@
 //! Which memory may be executed, and which of that can change unannounced.
 //!
-//! The kernel is asked once. After that every mapping call passes through here, and withdraws the
+//! The kernel is asked at the start. After that every mapping call passes through here, and withdraws the
 //! translations of whatever it touches.
 
 use super::calls::{Outcome, SystemCall};
@@ -9,6 +9,7 @@ use crate::{hooks, sys};
 use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering;
+use linux_raw_sys::errno::EINVAL;
 use linux_raw_sys::general as linux;
 use rangemap::{RangeMap, RangeSet};
 use sle_dbt::whole::Process;
@@ -28,7 +29,8 @@ pub struct Regions {
     shared: RangeSet<u64>,
 }
 
-fn pages(start: u64, size: u64) -> Range<u64> {
+/// The pages of a mapping of `size` bytes.
+pub fn pages(start: u64, size: u64) -> Range<u64> {
     start..start.saturating_add(size.checked_next_multiple_of(PAGE as u64).unwrap_or(u64::MAX))
 }
 
@@ -132,15 +134,6 @@ impl Process for Regions {
     }
 }
 
-fn segment_size(id: u64) -> u64 {
-    const STATUS: usize = 2;
-    const SIZE_WORD: usize = 6;
-    let mut status = [0u64; 14];
-    // SAFETY: the kernel writes one `struct shmid64_ds`.
-    let _ = unsafe { sys::call(linux::__NR_shmctl, [id as usize, STATUS, sys::output(&mut status)]) };
-    status[SIZE_WORD]
-}
-
 /// Whether the call is one that [`change`] has to make.
 pub fn may_change(call: &SystemCall) -> bool {
     match call.number() {
@@ -179,6 +172,14 @@ pub fn change(mut call: SystemCall) -> Outcome {
         return call.make();
     }
     let outcome = call.make();
+    let is_mprotect = sets_protection && number != linux::__NR_mmap;
+    if is_mprotect && outcome.is_ok_and(|result| result < 0 && result != -i64::from(EINVAL)) {
+        // It has changed the mappings before the one that it failed at. Code that is not known of is stepped.
+        code.regions.protect(old.clone(), 0);
+        Regions::survey().into_iter().for_each(|regions| code.regions = regions);
+        code.invalidate(old);
+        return outcome;
+    }
     let Some(result) = outcome.ok().and_then(|result| u64::try_from(result).ok()) else { return outcome };
     let regions = &mut code.regions;
     let changed = match number {
@@ -189,7 +190,7 @@ pub fn change(mut call: SystemCall) -> Outcome {
         linux::__NR_shmat => {
             let protection = if third & SHM_EXECUTE != 0 { linux::PROT_EXEC } else { 0 }
                 | if third & SHM_READ_ONLY == 0 { linux::PROT_WRITE } else { 0 };
-            let new = pages(result, segment_size(first));
+            let new = pages(result, sys::segment_size(first));
             regions.map(new.clone(), protection, true);
             new
         }

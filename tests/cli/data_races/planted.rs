@@ -17,7 +17,7 @@ fn line_in(file: &str, access: &Value) -> Option<u64> {
 /// Whether the race is found. Whatever is reported must be on the marked lines, and on all of them.
 fn is_found(file: &str, report: &Report) -> bool {
     assert!(report.outcome.passed(), "{}", report.outcome);
-    let source = fs::read_to_string(in_repository("corpus/races/racy").join(file)).unwrap();
+    let source = fs::read_to_string(in_repository("corpus/races").join(file)).unwrap();
     let marked = source.lines().zip(1..).filter(|(line, _)| line.ends_with("// RACE")).map(|(_, number)| Some(number));
     let accesses = report.races().iter().flat_map(|race| [&race["first"], &race["second"]]);
     let reported: BTreeSet<_> = accesses.map(|access| line_in(file, access)).collect();
@@ -28,27 +28,41 @@ fn is_found(file: &str, report: &Report) -> bool {
 #[test]
 fn full_finds_every_kind_and_sampling_all_but_the_hot_one() {
     let entries = fs::read_dir(in_repository("corpus/races/racy")).unwrap();
-    let files: Vec<String> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    let files: Vec<String> = entries.map(|entry| format!("racy/{}", entry.unwrap().file_name().display())).collect();
     assert!(files.len() >= 20);
     let mut missed = Vec::new();
     for file in &files {
-        let command = [program(&format!("racy/{file}"), &["-g"])];
+        let command = [program(file, &["-g"])];
         assert!(is_found(file, &Report::of(FULL, &command)), "--full missed {file}");
         missed.extend((!is_found(file, &Report::of(SAMPLING, &command))).then_some(file));
     }
     // Its second thread is ordered after the first if it happens to be running at the process's first mark.
-    missed.retain(|file| *file != "different_spin_locks.c");
-    assert_eq!(missed, ["hot_loop.c"]);
+    missed.retain(|file| *file != "racy/different_spin_locks.c");
+    assert_eq!(missed, ["racy/hot_loop.c"]);
 }
 
 #[test]
 fn races_are_found_however_the_program_is_built() {
     for flags in [&["-O0"], &["-static"], &["-no-pie"]] {
-        for file in ["different_locks.c", "cold_branch.c", "free_while_used.c"] {
-            let command = [program(&format!("racy/{file}"), flags)];
+        for file in ["racy/different_locks.c", "racy/cold_branch.c", "racy/free_while_used.c"] {
+            let command = [program(file, flags)];
             for mode in [SAMPLING, FULL] {
                 assert!(is_found(file, &Report::of(mode, &command)), "{file} with {flags:?} and {mode:?}");
             }
         }
     }
+}
+
+#[test]
+fn atomic_code_that_the_linker_dropped_hides_no_race() {
+    let file = "dropped_code.cpp";
+    assert!(is_found(file, &Report::of(FULL, &[program(file, &["-ffunction-sections", "-Wl,--gc-sections"])])));
+}
+
+#[test]
+fn a_masked_store_races_in_its_selected_lanes() {
+    if !is_x86_feature_detected!("avx512f") {
+        return eprintln!("skipped: the processor has no mask registers");
+    }
+    assert!(is_found("masked_lane.c", &Report::of(FULL, &[program("masked_lane.c", &[])])));
 }

@@ -93,6 +93,18 @@ fn every_register_survives_a_section_that_starts_at_an_instruction() {
 }
 
 #[test]
+fn so_do_the_registers_that_barriers_and_commits_use() {
+    if !is_x86_feature_detected!("avx512bw") {
+        return eprintln!("skipped: the processor has no mask registers");
+    }
+    let (program, file) = (build("live_avx512", &[]), StatsFile::new());
+    let found = discover(&program, "spin", true);
+    let options = ["--locks", &found.description(), "--elide=always", "--private-heap"];
+    run(file.sle_run(&options).arg(program)).assert_passed_quietly();
+    assert!(file.read().elided >= STEPS / 2, "{:?}", file.read());
+}
+
+#[test]
 fn a_mutex_in_a_stripped_static_program() {
     is_found_profiled_and_elided(&build("pthread", &["-static", "-s"]), "futex");
 }
@@ -142,6 +154,14 @@ fn counts_and_lock_free_code_are_no_locks() {
         let found = Found::of(&build("not_locks", &[level]));
         assert!(found.list("locks").is_empty(), "{}", found.outcome);
     }
+}
+
+#[test]
+fn a_handlers_atomic_instruction_is_not_taken_for_the_one_that_it_interrupts() {
+    let _cores = reserve_cores();
+    let found = discover(&build("interrupted", &[]), "spin", true);
+    // Without the interrupted site, there are only those of `exercise`.
+    assert!(found.list("locks")[0]["acquisitions"].as_u64() > Some(4 * STEPS), "{}", found.outcome);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use serde_json::Value;
 use super::{Found, build};
 use crate::errors::assert_refused;
 use crate::reserve_cores;
+use crate::support::build::Build;
 use crate::support::process::run;
 use crate::support::sle_run;
 
@@ -57,6 +58,19 @@ fn a_lone_word_is_an_object_only_as_an_island() {
     // The two sides of an account are 64 bytes apart.
     assert!(Found::with(&["--variant=original"], &program).list("regions").is_empty());
     assert!(!Found::with(&["--variant=original", "--distance=64"], &program).list("regions").is_empty());
+}
+
+#[test]
+fn data_beside_a_stack_is_watched() {
+    let found = Found::of(&build("beside_stack", &[]));
+    let first = found.list("regions").first().unwrap_or_else(|| panic!("{}", found.outcome));
+    assert!(functions(first) == ["bump"; 2] && first["unlocked"] == true, "{}", found.outcome);
+}
+
+#[test]
+fn a_loop_of_accesses_without_operands_keeps_within_the_log() {
+    let found = Found::of(&Build::new("corpus/races/clean/masked_store.c").compile());
+    assert!(found.list("locks").is_empty(), "{}", found.outcome);
 }
 
 #[test]

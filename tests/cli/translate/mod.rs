@@ -28,6 +28,12 @@ fn changed_code_is_translated_again_and_not_stepped() {
 }
 
 #[test]
+fn code_that_a_failed_mprotect_has_made_writable_may_change() {
+    let program = Build::new("tests/cli/translate/failed_mprotect.c").compile();
+    run(sle_run(&["translate"]).arg(program)).assert_passed_quietly();
+}
+
+#[test]
 fn a_program_can_step_itself() {
     run(sle_run(&["translate"]).arg(fixture("translate/single_step"))).assert_passed_quietly();
 }

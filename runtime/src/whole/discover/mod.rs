@@ -8,11 +8,10 @@ mod pace;
 mod tool;
 mod watcher;
 
-use super::analysis::Analysis;
+use super::analysis::{Analysis, Kept};
 use super::calls::SystemCall;
 use super::functions::Call;
 use super::threads::Thread;
-use super::user;
 use crate::locks::Lock;
 use crate::mutex::Mutex;
 use crate::{modules, start};
@@ -23,6 +22,7 @@ use sle_abi::catalogue::{Allocation, Role};
 use sle_abi::discover::{Ledger, Record};
 use sle_abi::journal::Place;
 use sle_abi::ordering::Order;
+use sle_dbt::AppAddr;
 use sle_discover::locks::Recogniser;
 use sle_discover::regions::Inference;
 use watcher::Watcher;
@@ -71,20 +71,6 @@ fn lock_of(call: &Call) -> Lock {
     Lock::named_by(call.hook, [first, second, third])
 }
 
-/// The block that an allocator has returned.
-fn block_of(kind: Allocation, call: &Call, result: u64) -> Option<core::ops::Range<u64>> {
-    let [first, second, third, ..] = call.arguments;
-    let (address, size) = match kind {
-        Allocation::Malloc => (result, first),
-        Allocation::Calloc => (result, first.wrapping_mul(second)),
-        Allocation::Aligned | Allocation::Realloc => (result, second),
-        // SAFETY: any bits are a word.
-        Allocation::PosixAligned if result as u32 == 0 => (unsafe { user::read(first) }?, third),
-        _ => return None,
-    };
-    (address != 0).then(|| address..address.saturating_add(size))
-}
-
 pub struct Discover;
 
 impl Analysis for Discover {
@@ -108,8 +94,7 @@ impl Analysis for Discover {
             }
             Role::Allocate(Allocation::Free | Allocation::Realloc) => watcher.free(first),
             Role::Order(Order::Barrier | Order::Join | Order::SemaphoreWait) => watcher.pause(),
-            // The others may run the application's own code.
-            Role::Order(order) if order != Order::SemaphorePost => return false,
+            Role::Order(Order::Notify | Order::ThreadExit) => return false,
             _ => {}
         }
         watcher.mute(Some(call.stack_pointer));
@@ -127,7 +112,7 @@ impl Analysis for Discover {
                 watcher.acquire(lock_of(call).address, (!modules::is_loader(back as usize)).then_some(site));
             }
             Role::Wait(_) => watcher.acquire(call.arguments[1], Some(site)),
-            Role::Allocate(kind) if let Some(block) = block_of(kind, call, result) => {
+            _ if let Some(block) = call.allocated(result) => {
                 with_analyses(|all| all.regions.allocate(block, site));
             }
             Role::Order(Order::Barrier) => {
@@ -148,6 +133,14 @@ impl Analysis for Discover {
             linux::__NR_exit_group | linux::__NR_execve | linux::__NR_execveat => watcher.pause(),
             _ => {}
         }
+    }
+
+    fn signal_arrived(&self, thread: &mut Thread, _signal: u32, _pc: AppAddr) -> Kept {
+        tool::INTERRUPTED.map(|slot| thread.slots[slot])
+    }
+
+    fn handler_returned(&self, thread: &mut Thread, kept: Kept) {
+        tool::INTERRUPTED.into_iter().zip(kept).for_each(|(slot, word)| thread.slots[slot] = word);
     }
 
     fn thread_created(&self, parent: &mut Thread, child: &mut Thread) {

@@ -21,6 +21,8 @@ const WORD: usize = 3;
 const BEFORE: usize = 4;
 const OPERAND: usize = 5;
 pub const STATE: usize = 6;
+/// Those that a signal's handler would overwrite.
+pub const INTERRUPTED: [usize; 4] = [CALL, WORD, BEFORE, OPERAND];
 
 /// The number that a full log calls out with. Any other describes an atomic instruction.
 pub const LOG_FULL: u32 = 0;
@@ -113,6 +115,15 @@ pub fn outcome(thread: &Thread, number: u32, pc: u64) -> Atomic {
     Atomic { pc, form, word: thread.slots[WORD], size: size.into(), old: old & mask, new: new & mask }
 }
 
+/// Whether a plain access goes in the log.
+fn is_watched(e: &Emitter, instruction: &Instruction, access: &Access) -> bool {
+    let is_stack = access.base_and_index()[0] == Register::RSP || instruction.mnemonic() == Mnemonic::Leave;
+    let is_constant = access.fixed_address().is_some_and(|address| e.program().is_constant(address, access.size));
+    // A branch through a fixed word is a call into a library.
+    let is_linkage = access.fixed_address().is_some() && instruction.flow_control() != FlowControl::Next;
+    !(is_stack || is_constant || is_linkage || instruction.segment_prefix() == Register::FS)
+}
+
 fn note_operands(e: &mut Emitter, access: &Access) {
     let instruction = e.instruction();
     e.address(access);
@@ -132,14 +143,8 @@ impl Tool for Discover {
     }
 
     fn block(&self, e: &mut Emitter, instructions: &[Instruction]) {
-        let may_log = |instruction: &Instruction| {
-            let has_operand =
-                instruction.op_kinds().any(|kind| kind == OpKind::Memory) && instruction.mnemonic() != Mnemonic::Lea;
-            (has_operand && (instruction.memory_base() != Register::RSP || instruction.is_vsib()))
-                || instruction.is_string_instruction()
-        };
         super::note_translation();
-        if instructions.iter().any(may_log) {
+        if instructions.iter().any(|one| e.accesses_of(one).iter().any(|access| is_watched(e, one, access))) {
             let done = e.label();
             let full = e.out_of_line(|e| {
                 e.call_host(LOG_FULL);
@@ -155,21 +160,11 @@ impl Tool for Discover {
     }
 
     fn observe(&self, e: &mut Emitter, access: &Access) {
-        let instruction = e.instruction();
         if is_atomic(e) {
             number_of(e).inspect(|_| note_operands(e, access));
             return;
         }
-        let is_stack = access.base_and_index()[0] == Register::RSP || instruction.mnemonic() == Mnemonic::Leave;
-        let is_constant = access.fixed_address().is_some_and(|address| e.program().is_constant(address, access.size));
-        // A branch through a fixed word is a call into a library.
-        let is_linkage = access.fixed_address().is_some() && instruction.flow_control() != FlowControl::Next;
-        if is_stack
-            || is_constant
-            || is_linkage
-            || instruction.segment_prefix() == Register::FS
-            || instruction.mnemonic() == Mnemonic::Xlatb
-        {
+        if !is_watched(e, &e.instruction(), access) {
             return;
         }
         let size = if access.extent() == Extent::Masked { 1 } else { access.size.min(64) as u16 };

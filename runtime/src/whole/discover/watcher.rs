@@ -12,10 +12,9 @@ use core::sync::atomic::{AtomicU32, Ordering};
 use iced_x86::Register;
 use sle_discover::locks::{self, Atomic, Change};
 use sle_discover::regions;
+use sle_stm::memory::PAGE;
 
 const LOG_ENTRIES: usize = 2048;
-/// A thread's control block lies at the top of its stack, this close above its thread pointer.
-const CONTROL_BLOCK: u64 = 4096;
 const DEEPEST_STACK: u64 = 64 << 20;
 /// Frames that have returned since the log was last worked off are taken to have been no deeper than this.
 const DEAD_FRAMES: u64 = 32 << 10;
@@ -79,9 +78,10 @@ impl Watcher {
     fn follow_stack(&mut self, pointer: u64) {
         let bottom = pointer.saturating_sub(RED_ZONE + DEAD_FRAMES);
         if self.stack.is_empty() {
+            // The memory that a thread is given ends with its control block, which is at its thread pointer.
             let block = sys::segment_bases().0 as u64;
             let top = if block.wrapping_sub(pointer) < DEEPEST_STACK {
-                block + CONTROL_BLOCK
+                (block + 1).next_multiple_of(PAGE as u64)
             } else {
                 pointer + DEEPEST_STACK
             };

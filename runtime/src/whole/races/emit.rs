@@ -157,7 +157,8 @@ fn log_data(e: &mut Emitter, access: &Access, site: Site) {
         (Extent::Repeated, Movsb | Movsw | Movsd | Movsq | Stosb | Stosw | Stosd | Stosq) => {
             ask(e, request::REPEATED, access, site);
         }
-        (Extent::Masked, Vmovdqu8 | Vmovdqu16 | Vmovdqu32 | Vmovdqu64 | Vmovups | Vmovupd) => {
+        (Extent::Masked, Vmovdqu8 | Vmovdqu16 | Vmovdqu32 | Vmovdqu64 | Vmovups | Vmovupd)
+        | (Extent::Masked, Vmovdqa32 | Vmovdqa64 | Vmovaps | Vmovapd) => {
             let lanes = instruction.memory_size().element_count() as u32;
             let (code, bytes) =
                 if lanes > u16::BITS { (Code::VEX_Kmovq_r64_kr, 8) } else { (Code::VEX_Kmovw_r32_kr, 4) };
@@ -223,9 +224,7 @@ impl Tool for Races {
             (is_direct && last.near_branch_target() <= last.ip()) || (last.is_jmp_near_indirect() && !is_stub(e))
         };
         let is_charged = may_switch && instructions.last().is_some_and(goes_back);
-        let may_log =
-            |one: &Instruction| has_memory_operand(one) || one.is_string_instruction() || one.is_stack_instruction();
-        if is_charged || note.follows_call() || instructions.iter().any(may_log) {
+        if is_charged || note.follows_call() || instructions.iter().any(|one| !e.accesses_of(one).is_empty()) {
             e.keep_flags();
             is_charged.then(|| charge(e));
             make_room(e);

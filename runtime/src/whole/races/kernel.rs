@@ -6,6 +6,7 @@ use super::watcher::{Watcher, slot};
 use super::{detector, has_threads, marks, report, shared};
 use crate::sys;
 use crate::whole::calls::SystemCall;
+use crate::whole::regions::pages;
 use crate::whole::threads::Thread;
 use crate::whole::{code, user};
 use core::ops::Range;
@@ -22,12 +23,37 @@ const WORD: u64 = 4;
 /// descriptor may come out at any other, by way of another process.
 const DESCRIPTORS: u64 = 16;
 const SIGNALS: u64 = 24;
-/// The least that glibc keeps at a thread's `%fs`, at the top of the memory that it gives the thread.
+/// About how much a C library keeps at a thread's `%fs`, at the top of the memory that it gives the thread.
 const CONTROL_BLOCK: u64 = 2304;
 /// The usual limit on the first thread's stack, and how much of that it may have used so far.
 const MAIN_STACK: (u64, u64) = (8 << 20, 1 << 20);
 /// What a new thread may spend before any function of the program's is sampled.
 const FIRST_BUDGET: u64 = 1000;
+
+/// The calls whose effect another thread may find at a descriptor.
+#[rustfmt::skip]
+const SENDING: &[u32] = &[
+    __NR_write, __NR_writev, __NR_pwritev2, __NR_sendto, __NR_sendmsg, __NR_sendmmsg, __NR_sendfile, __NR_splice,
+    __NR_vmsplice, __NR_tee, __NR_close, __NR_close_range, __NR_dup2, __NR_dup3, __NR_shutdown, __NR_connect,
+    __NR_epoll_ctl, __NR_timerfd_settime, __NR_flock, __NR_fcntl, __NR_semop, __NR_semtimedop, __NR_msgsnd,
+    __NR_mq_timedsend, __NR_io_uring_enter, __NR_io_submit,
+];
+/// Those that may lead to a signal, or change what one does.
+#[rustfmt::skip]
+const SIGNALLING: &[u32] = &[
+    __NR_kill, __NR_tkill, __NR_tgkill, __NR_pidfd_send_signal, __NR_rt_sigqueueinfo, __NR_rt_tgsigqueueinfo,
+    __NR_rt_sigaction, __NR_timer_settime, __NR_setitimer, __NR_alarm,
+];
+/// Those that find such an effect if they succeed.
+#[rustfmt::skip]
+const RECEIVING: &[u32] = &[
+    __NR_read, __NR_readv, __NR_preadv2, __NR_recvfrom, __NR_recvmsg, __NR_recvmmsg, __NR_splice, __NR_vmsplice,
+    __NR_tee, __NR_accept, __NR_accept4, __NR_flock, __NR_semop, __NR_semtimedop, __NR_msgrcv, __NR_mq_timedreceive,
+    __NR_io_uring_enter, __NR_io_getevents, __NR_io_pgetevents, __NR_wait4, __NR_waitid, __NR_rt_sigtimedwait,
+];
+/// Those that find one unless they return zero.
+const POLLING: &[u32] =
+    &[__NR_poll, __NR_ppoll, __NR_select, __NR_pselect6, __NR_epoll_wait, __NR_epoll_pwait, __NR_epoll_pwait2];
 
 /// What `clone` or `clone3` is asked for.
 #[derive(Default)]
@@ -52,6 +78,13 @@ impl Birth {
             stack,
             control_block,
         })
+    }
+
+    /// The stack, the thread-local variables above it, and the control block above those. They are given whole
+    /// pages, so a smaller block than we expect does not bring a neighbour in.
+    fn memory(&self) -> Range<u64> {
+        let given = pages(self.stack.start, self.control_block + 1 - self.stack.start);
+        given.start..given.end.min(self.control_block + CONTROL_BLOCK)
     }
 }
 
@@ -96,20 +129,8 @@ impl Watcher {
                     detector.release(strand, fifth, WORD);
                 }
             }
-            __NR_write | __NR_writev | __NR_sendto | __NR_sendmsg | __NR_sendmmsg | __NR_close | __NR_shutdown
-            | __NR_connect | __NR_epoll_ctl | __NR_timerfd_settime | __NR_flock | __NR_fcntl | __NR_semop
-            | __NR_semtimedop | __NR_msgsnd | __NR_mq_timedsend | __NR_io_uring_enter | __NR_io_submit => {
-                detector.release(strand, DESCRIPTORS, WORD);
-            }
-            __NR_kill
-            | __NR_tkill
-            | __NR_tgkill
-            | __NR_rt_sigqueueinfo
-            | __NR_rt_tgsigqueueinfo
-            | __NR_rt_sigaction
-            | __NR_timer_settime
-            | __NR_setitimer
-            | __NR_alarm => {
+            number if SENDING.contains(&number) => detector.release(strand, DESCRIPTORS, WORD),
+            number if SIGNALLING.contains(&number) => {
                 [SIGNALS, DESCRIPTORS].into_iter().for_each(|channel| detector.release(strand, channel, WORD));
             }
             __NR_clone | __NR_clone3 => self.birth = Birth::of(call).unwrap_or_default(),
@@ -128,20 +149,17 @@ impl Watcher {
             }
             _ if result < 0 => return,
             __NR_mmap => {
-                detector.forget(value..value + second);
+                detector.forget(pages(value, second));
                 if third as u32 & PROT_EXEC != 0 {
-                    shared().notes.forget(value..value + second);
+                    shared().notes.forget(pages(value, second));
                 }
             }
-            __NR_mremap => detector.forget(if value == first { value + second } else { value }..value + third),
-            __NR_read | __NR_readv if !has_threads() || is_plain_file(first) => {}
-            __NR_poll | __NR_ppoll | __NR_select | __NR_pselect6 | __NR_epoll_wait | __NR_epoll_pwait
-            | __NR_epoll_pwait2
-                if result == 0 => {}
-            __NR_read | __NR_readv | __NR_recvfrom | __NR_recvmsg | __NR_recvmmsg | __NR_accept | __NR_accept4
-            | __NR_poll | __NR_ppoll | __NR_select | __NR_pselect6 | __NR_epoll_wait | __NR_epoll_pwait
-            | __NR_epoll_pwait2 | __NR_flock | __NR_semop | __NR_semtimedop | __NR_msgrcv | __NR_mq_timedreceive
-            | __NR_io_uring_enter | __NR_io_getevents | __NR_wait4 | __NR_waitid | __NR_rt_sigtimedwait => {
+            __NR_mremap => {
+                detector.forget(if value == first { pages(value, second).end } else { value }..pages(value, third).end);
+            }
+            __NR_shmat => detector.forget(pages(value, sys::segment_size(first))),
+            __NR_read | __NR_readv | __NR_preadv2 if !has_threads() || is_plain_file(first) => {}
+            _ if RECEIVING.contains(&number) || (POLLING.contains(&number) && result != 0) => {
                 detector.acquire(strand, DESCRIPTORS, WORD);
             }
             __NR_fcntl if matches!(second as u32, F_SETLK | F_SETLKW | F_OFD_SETLK | F_OFD_SETLKW) => {
@@ -183,12 +201,26 @@ impl Watcher {
         });
         self.find_calls(thread);
         thread.slots[slot::BUDGET] = FIRST_BUDGET;
+        self.mark_atomic_variables();
+        code::lock().invalidate(0..u64::MAX);
+    }
+
+    fn mark_atomic_variables(&mut self) {
         for variable in sites::hinted(Lesson::AtomicVariable) {
             marks::expect();
             self.prepare_to_mark();
             detector().mark(&self.strand, variable.start, variable.end - variable.start, false);
         }
-        code::lock().invalidate(0..u64::MAX);
+    }
+
+    /// The thread is the only one in a forked child, which inherits no marks.
+    pub fn forked(&mut self) {
+        detector().keep_only(&self.strand);
+        let birth = core::mem::take(&mut self.birth);
+        self.await_exit_at(birth.exit_word);
+        if has_threads() {
+            self.mark_atomic_variables();
+        }
     }
 
     pub fn beget(&mut self, parent: &mut Thread, thread: &mut Thread) {
@@ -207,8 +239,7 @@ impl Watcher {
             detector().acquire(&mut child.strand, birth.exit_word, WORD);
         } else {
             let has_control_block = creation.is_some() && birth.control_block >= birth.stack.end;
-            let end = if has_control_block { birth.control_block + CONTROL_BLOCK } else { birth.stack.end };
-            detector().forget(birth.stack.start..end);
+            detector().forget(if has_control_block { birth.memory() } else { birth.stack.clone() });
         }
         let origin = creation.map_or_else(|| detector().stack(&mut self.trail), |creation| creation.stack);
         child.admit(Identity {

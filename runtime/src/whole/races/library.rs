@@ -17,14 +17,15 @@ use linux_raw_sys::errno::{EOWNERDEAD, EPERM};
 use sle_abi::catalogue::{Allocation, Family, Patience, Role, Service};
 use sle_abi::ordering::Order;
 use sle_dbt::{AppAddr, Origin};
-use sle_races::{Chain, Held};
+use sle_races::{Chain, Held, Round};
 use sle_stm::memory::PAGE;
 
 /// An object is known by this many bytes at its address. Those after a reader-writer lock's are its readers'.
 const WORD: u64 = 4;
 /// Stands for the address of a lock that has none.
 const NAMELESS_LOCK: u64 = 8;
-/// Where glibc keeps the number of threads that a barrier waits for.
+/// Where glibc keeps the number of threads that a barrier waits for. The detector checks it against the arrivals,
+/// and if they differ takes every arrival to come first.
 const BARRIER_COUNT: u64 = 8;
 /// Freeing counts as a write to this much of a block.
 const FREED_BYTES: u64 = 4096;
@@ -38,7 +39,7 @@ pub struct Opaque {
     /// The calls that led to it, if it creates something.
     pub stack: Chain,
     /// The round of a barrier.
-    round: u32,
+    round: Round,
 }
 
 fn lock_of(call: &Call, family: Family) -> u64 {
@@ -50,21 +51,6 @@ fn was_taken(family: Family, patience: Patience, result: u32) -> bool {
         Family::Mutex | Family::RwLock | Family::Spin => result == 0 || result == EOWNERDEAD,
         _ => patience == Patience::Endless || result != 0,
     }
-}
-
-/// The address and the size of what an allocator's function has handed out.
-fn allocated(call: &Call, role: Role, result: u64) -> Option<(u64, u64)> {
-    let [first, second, third, ..] = call.arguments;
-    let block = match role {
-        Role::Allocate(Allocation::Malloc) => (result, first),
-        Role::Allocate(Allocation::Calloc) => (result, first.wrapping_mul(second)),
-        Role::Allocate(Allocation::Aligned | Allocation::Realloc) => (result, second),
-        // SAFETY: any bits are a word.
-        Role::Allocate(Allocation::PosixAligned) if result as u32 == 0 => (unsafe { user::read(first) }?, third),
-        Role::Order(Order::AllocatePages) => (result, first.checked_next_multiple_of(PAGE as u64)?),
-        _ => return None,
-    };
-    (block.0 != 0).then_some(block)
 }
 
 impl Watcher {
@@ -108,7 +94,7 @@ impl Watcher {
             _ => {}
         }
         self.check_log(thread);
-        let mut opaque = Opaque { call: *call, stack: Chain::default(), round: 0 };
+        let mut opaque = Opaque { call: *call, stack: Chain::default(), round: Round::default() };
         match role {
             Role::Release(family) => {
                 let lock = lock_of(call, family);
@@ -177,12 +163,11 @@ impl Watcher {
                 }
                 None => detector.acquire(strand, first, WORD),
             },
-            _ => {
-                if let Some((start, size)) = allocated(call, role, result) {
-                    let origin = opaque.map(|opaque| opaque.stack).unwrap_or_default();
-                    detector.allocated(start..start + size, origin);
-                }
+            Role::Allocate(Allocation::UsableSize) => detector.widened(first..first.saturating_add(result)),
+            _ if let Some(block) = call.allocated(result) => {
+                detector.allocated(block, opaque.map(|opaque| opaque.stack).unwrap_or_default());
             }
+            _ => {}
         }
         if !is_full() && has_threads() {
             self.choose_variant(thread, call);

@@ -3,10 +3,12 @@
 use super::sites::{Kind, Site};
 use super::watcher::{BATCH, Watcher, slot};
 use super::{detector, is_full, report, shared};
+use crate::whole::analysis::Kept;
 use crate::whole::threads::Thread;
 use crate::whole::user;
 use core::sync::atomic::Ordering::Relaxed;
 use iced_x86::Register;
+use sle_dbt::AppAddr;
 use sle_races::Access;
 
 /// The numbers that translated code calls out with. Most come with an address and a site.
@@ -123,6 +125,27 @@ impl Watcher {
         self.area().limit.store(0, Relaxed);
     }
 
+    /// A handler is about to run before the instruction at `pc`. It will empty the log, and so make too early any
+    /// acquisition that is there for that instruction. Its own return loses the innermost call.
+    pub fn interrupt(&self, thread: &Thread, pc: AppAddr) -> Kept {
+        let count = (thread.slots[slot::NEXT] - self.first_entry()) / ENTRY_BYTES;
+        let latest = self.area().entries[..count as usize].iter().rev();
+        let mut own = latest.take_while(|&&[_, site]| Site(site).pc() == pc.0);
+        let load = own.find(|&&[_, site]| matches!(Site(site).kind(), Kind::Acquire | Kind::Load));
+        let [address, site] = load.copied().unwrap_or_default();
+        [address, site, thread.slots[slot::TOP], 0]
+    }
+
+    /// Takes up what [`Self::interrupt`] kept. The log must be empty.
+    pub fn resume(&mut self, thread: &mut Thread, [address, site, top, _]: Kept) {
+        thread.slots[slot::TOP] = top;
+        match Site(site).kind() {
+            Kind::Acquire => self.acquire_soon(thread, address, Site(site)),
+            Kind::Load if detector().is_marked(address) => self.acquire_soon(thread, address, Site(site)),
+            _ => {}
+        }
+    }
+
     /// The thread goes into logged code, which may take this many back-edges. The log must be empty.
     pub fn start_logging(&mut self, thread: &mut Thread, budget: u32) {
         thread.slots[slot::BUDGET] = thread.slots[slot::BUDGET].max(budget.into());
@@ -145,10 +168,12 @@ impl Watcher {
                 if number == request::ATOMIC {
                     detector.mark(&self.strand, address, size, false);
                 }
-                detector.release(&mut self.strand, address, size);
                 // The count of threads orders them only for the last, which then runs the exit handlers.
                 let is_idle_count = number == request::TALLY && !shared().main_has_left.load(Relaxed);
-                if number != request::RELEASE && !is_idle_count {
+                if number == request::RELEASE || is_idle_count {
+                    detector.release(&mut self.strand, address, size);
+                } else {
+                    detector.exchange(&mut self.strand, address, size);
                     self.acquire_soon(thread, address, site);
                 }
             }

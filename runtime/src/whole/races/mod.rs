@@ -13,7 +13,7 @@ mod report;
 mod sites;
 mod watcher;
 
-use super::analysis::Analysis;
+use super::analysis::{Analysis, Kept};
 use super::calls::SystemCall;
 use super::functions::Call;
 use super::threads::Thread;
@@ -24,6 +24,7 @@ use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64, Ordering::*};
 use hashbrown::HashSet;
 use linux_raw_sys::general as linux;
 use sle_abi::races::Record;
+use sle_dbt::AppAddr;
 use sle_races::Detector;
 use watcher::Watcher;
 
@@ -150,8 +151,14 @@ impl Analysis for Races {
         Watcher::of(thread).after_system_call(thread, call, result);
     }
 
-    fn signal_arrived(&self, thread: &mut Thread, _signal: u32) {
-        Watcher::of(thread).signalled();
+    fn signal_arrived(&self, thread: &mut Thread, _signal: u32, pc: AppAddr) -> Kept {
+        let watcher = Watcher::of(thread);
+        watcher.signalled();
+        watcher.interrupt(thread, pc)
+    }
+
+    fn handler_returned(&self, thread: &mut Thread, kept: Kept) {
+        Watcher::of(thread).resume(thread, kept);
     }
 
     fn thread_created(&self, parent: &mut Thread, child: &mut Thread) {
@@ -175,7 +182,7 @@ impl Analysis for Races {
         let watcher = Watcher::of(thread);
         watcher.held_for_fork = None;
         if in_child {
-            detector().keep_only(&watcher.strand);
+            watcher.forked();
         }
     }
 }

@@ -3,6 +3,7 @@
 use super::actions::{self, Action};
 use super::arrival::{TRAP_FLAG, go_on};
 use crate::frames::{Frame, Info, RED_ZONE, bit};
+use crate::whole::analysis::{self, Kept};
 use crate::whole::calls::{Outcome, SystemCall};
 use crate::whole::threads::Thread;
 use crate::whole::{function_at, user};
@@ -28,22 +29,31 @@ impl State {
     }
 }
 
-/// The addresses of the latest frames, with the states that they interrupted.
+/// What a handler that is running has interrupted.
+#[derive(Clone, Copy, Default)]
+struct Interruption {
+    /// The address of its frame.
+    frame: u64,
+    state: State,
+    kept: Kept,
+}
+
+/// The latest ones, the innermost first.
 #[derive(Default)]
-pub struct Interruptions([(u64, State); 4]);
+pub struct Interruptions([Interruption; 4]);
 
 impl Interruptions {
-    fn note(&mut self, frame: u64, state: State) {
+    fn note(&mut self, interruption: Interruption) {
         self.0.rotate_right(1);
-        self.0[0] = (frame, state);
+        self.0[0] = interruption;
     }
 
-    /// Where the frame at `frame` leads, now that it says `pc`.
-    fn recall(&mut self, frame: u64, pc: AppAddr) -> Option<State> {
-        let index = self.0.iter().position(|&(address, _)| address == frame)?;
-        let (_, state) = core::mem::take(&mut self.0[index]);
+    /// The one with the frame at `frame`, if that still leads back to it now that it says `pc`.
+    fn recall(&mut self, frame: u64, pc: AppAddr) -> Option<Interruption> {
+        let index = self.0.iter().position(|interruption| interruption.frame == frame)?;
+        let interruption = core::mem::take(&mut self.0[index]);
         self.0[index..].rotate_left(1);
-        Some(state).filter(|state| state.origin.pc == pc)
+        Some(interruption).filter(|interruption| interruption.state.origin.pc == pc)
     }
 }
 
@@ -61,7 +71,7 @@ pub fn without_handler(info: &Info, action: &Action, is_blocked: bool) {
 /// Makes `frame`, which holds the application's registers and mask, lead into its handler.
 pub fn deliver(thread: &mut Thread, frame: &mut Frame, mut info: Info, state: State) {
     let (signal, mask) = (info.signal, thread.signals.call_mask.take().unwrap_or(frame.mask));
-    crate::whole::analysis::chosen().signal_arrived(thread, signal);
+    let kept = analysis::chosen().signal_arrived(thread, signal, state.origin.pc);
     let is_blocked = info.code > 0 && mask & bit(signal) != 0 && (info.is_fault() || signal == linux::SIGTRAP);
     let action = thread.signals.actions().lock().take(signal);
     if !action.has_handler() || is_blocked {
@@ -81,7 +91,7 @@ pub fn deliver(thread: &mut Thread, frame: &mut Frame, mut info: Info, state: St
         }
         return deliver(thread, frame, Info::forced(linux::SIGSEGV), state);
     };
-    thread.signals.interruptions.note(at, state);
+    thread.signals.interruptions.note(Interruption { frame: at, state, kept });
     thread.signals.alternate.disarm();
     (frame.rdi, frame.rsi, frame.rdx) = (signal.into(), at + offset_of!(Frame, info) as u64, at + 8);
     (frame.rsp, frame.rax, frame.mask) = (at, 0, mask | action.blocks(signal));
@@ -122,7 +132,11 @@ pub fn return_from_handler(thread: &mut Thread, call: &SystemCall) -> Outcome {
     };
     let _ = thread.signals.alternate.set(frame.stack, frame.rsp);
     let elsewhere = State::at(Origin { pc: AppAddr(frame.rip), ..thread.context.target() });
-    let state = thread.signals.interruptions.recall(at, elsewhere.origin.pc).unwrap_or(elsewhere);
+    let interruption = thread.signals.interruptions.recall(at, elsewhere.origin.pc);
+    let state = interruption.map_or(elsewhere, |Interruption { state, kept, .. }| {
+        analysis::chosen().handler_returned(thread, kept);
+        state
+    });
     thread.signals.traced = false;
     thread.context.trap_on_entry(false);
     go_on(thread, &mut frame, state);
