@@ -33,6 +33,8 @@ pub enum Errand {
     MapGates,
     /// Stops trusting the code and constants between two addresses.
     Distrust,
+    /// Says that the memory between two addresses is mapped elsewhere too.
+    MindAlias,
     /// Says that this thread may be in `pthread_create`, whose code is between two addresses.
     MindCreation,
     /// Gives this thread state in a whole-program cache, to go on at an address, with its area for

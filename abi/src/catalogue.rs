@@ -142,8 +142,12 @@ pub enum Service {
     Spawn,
     /// Unmaps or reprotects the range in its first two arguments.
     Remap,
+    /// `mremap`
+    Move,
     /// `mmap`
     Map,
+    /// `shmat`
+    MapSegment,
     /// `execve`
     Exec,
     /// `execveat`
@@ -167,7 +171,8 @@ impl Service {
             linux::__NR_sigaltstack => Self::SignalStack,
             linux::__NR_rt_sigprocmask => Self::SignalMask,
             linux::__NR_clone | linux::__NR_clone3 | linux::__NR_vfork => Self::Spawn,
-            linux::__NR_munmap | linux::__NR_mremap | linux::__NR_mprotect | linux::__NR_pkey_mprotect => Self::Remap,
+            linux::__NR_munmap | linux::__NR_mprotect | linux::__NR_pkey_mprotect => Self::Remap,
+            linux::__NR_mremap => Self::Move,
             linux::__NR_mmap => Self::Map,
             linux::__NR_execve => Self::Exec,
             linux::__NR_execveat => Self::ExecAt,
@@ -312,10 +317,11 @@ const COMMON: &[Function] = {
         function(Glibc, &["posix_spawn", "__posix_spawn"], Serve(Spawn)),
         function(Glibc, &["posix_spawnp"], Serve(Spawn)),
         function(Glibc, &["munmap"], Serve(Remap)),
-        function(Glibc, &["mremap"], Serve(Remap)),
+        function(Glibc, &["mremap"], Serve(Move)),
         function(Glibc, &["mprotect"], Serve(Remap)),
         function(Glibc, &["pkey_mprotect"], Serve(Remap)),
         function(Glibc, &["mmap"], Serve(Map)),
+        function(Glibc, &["shmat"], Serve(MapSegment)),
         function(Glibc, &["execve"], Serve(Exec)),
         function(Glibc, &["execveat"], Serve(ExecAt)),
         function(Glibc, &["fexecve"], Serve(ExecDescriptor)),

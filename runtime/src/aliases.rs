@@ -1,4 +1,4 @@
-//! Memory that the process has at two addresses, because it has mapped part of a file twice.
+//! Memory that the process has at two addresses, because it has mapped part of a file or segment twice.
 //!
 //! The logs go by address, so a load through one view would miss a buffered store through the other. A
 //! section that stores to such memory therefore runs unbuffered. Addresses stay suspect for good, which
@@ -58,7 +58,7 @@ pub fn are_written_by(writes: &WriteLog) -> bool {
     SUSPECT_COUNT.load(Acquire) != 0 && search(writes)
 }
 
-fn suspect(bytes: Range<usize>) {
+pub fn suspect(bytes: Range<usize>) {
     if !suspects().any(|range| within(&bytes, &range)) {
         let range = &SUSPECTS[SUSPECT_COUNT.fetch_add(1, SeqCst).min(MOST_SUSPECTS - 1)];
         range.0.fetch_max(!bytes.start, SeqCst);
@@ -78,6 +78,50 @@ pub fn map(call: &Call, hook: &Hook) -> u64 {
     let result = unsafe { hooks::call(hook.original, call.arguments) };
     if let Some(file) = (result != u64::MAX).then(|| sys::file_identity(descriptor)).flatten() {
         note(file, offset, span(result as usize, size.next_multiple_of(PAGE)));
+    }
+    result
+}
+
+/// The same for `shmat`.
+pub fn map_segment(call: &Call, hook: &Hook) -> u64 {
+    let id = call.arguments[0] & u64::from(u32::MAX);
+    // SAFETY: this is the application's own call.
+    let result = unsafe { hooks::call(hook.original, call.arguments) };
+    if result != u64::MAX {
+        // A file's identity is odd.
+        note((id + 1) << 1, 0, span(result as usize, (sys::segment_size(id) as usize).next_multiple_of(PAGE)));
+    }
+    result
+}
+
+/// The latest view that had `address` in it: its file, and the offset there.
+fn origin_of(address: usize) -> Option<(u64, usize)> {
+    let count = VIEW_COUNT.load(SeqCst);
+    (count.saturating_sub(MOST_VIEWS)..count).rev().map(|number| &VIEWS[number % MOST_VIEWS]).find_map(|view| {
+        let (file, into) = (view.file.load(SeqCst), address.wrapping_sub(view.start.load(SeqCst)));
+        (file != 0 && into < view.size.load(SeqCst)).then(|| (file, view.offset.load(SeqCst) + into))
+    })
+}
+
+/// Whether `mremap` of this old range may make or move a view. It copies a mapping if the size is zero.
+pub fn concern_move(start: usize, size: usize) -> bool {
+    size == 0 || touch(&span(start, size)) || origin_of(start).is_some()
+}
+
+/// Does such a call, and returns its result.
+pub fn remap(call: &Call, hook: &Hook) -> u64 {
+    let [old, old_size, size, ..] = call.arguments.map(|argument| argument as usize);
+    // SAFETY: this is the application's own call.
+    let result = unsafe { hooks::call(hook.original, call.arguments) };
+    if result != u64::MAX {
+        let new = span(result as usize, size.next_multiple_of(PAGE));
+        if old_size == 0 {
+            suspect(span(old, new.len()));
+        }
+        if touch(&span(old, old_size.max(1))) {
+            suspect(new.clone());
+        }
+        origin_of(old).into_iter().for_each(|(file, offset)| note(file, offset, new.clone()));
     }
     result
 }

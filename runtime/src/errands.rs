@@ -45,6 +45,7 @@ extern "C" fn run(errand: Errand, first: usize, second: usize, third: usize) -> 
             return sys::map(first, GATE_BYTES, sys::READ_EXECUTE, sys::PRIVATE, usize::MAX).unwrap_or(0);
         }
         Errand::Distrust => modules::distrust(first..second),
+        Errand::MindAlias => crate::aliases::suspect(first..second),
         Errand::MindCreation => signals::mind_creation(first as u64..second as u64),
         Errand::PrepareThread => return whole::attach::prepare_thread(first as u64, second as u64).unwrap_or(0),
         Errand::TakeOver => return whole::attach::take_over(),

@@ -41,6 +41,13 @@ pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
             return Next::Return(signals::with_true_mask(create));
         }
         Service::Remap => distrust(),
+        Service::Move => {
+            distrust();
+            if !raw && aliases::concern_move(first, second) {
+                return Next::Return(aliases::remap(call, hook));
+            }
+        }
+        Service::MapSegment => return Next::Return(aliases::map_segment(call, hook)),
         Service::Map => {
             if fourth as u32 & linux::MAP_FIXED != 0 {
                 distrust();

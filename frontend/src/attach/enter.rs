@@ -54,7 +54,14 @@ impl Entry<'_> {
     /// Puts the runtime in, or leaves the process as it was.
     pub fn make(&self, paused: &mut Paused) -> Result<(Resident, SharedBoard)> {
         // The runtime must not miss a new signal action or a change to code.
-        let watched = &self.code_of(&[Service::SignalAction, Service::Remap, Service::Map, Service::RawSystemCall]);
+        let watched = &self.code_of(&[
+            Service::SignalAction,
+            Service::Remap,
+            Service::Move,
+            Service::Map,
+            Service::MapSegment,
+            Service::RawSystemCall,
+        ]);
         let unheard = paused.settle(|_| {
             Ok(|Thread { registers, .. }: &Thread| {
                 !interrupted::is_in_system_call(registers)
@@ -73,6 +80,9 @@ impl Entry<'_> {
         let resident = Resident(install::place_image(call, &memory, size_of_val(self.hints))?);
         let board = self.start(paused, resident, stub).and_then(|()| {
             distrust_changes(paused, resident, stub, &maps, self.survey.program, &libraries)?;
+            for view in aliased(&maps) {
+                resident.run(paused, stub, None, Errand::MindAlias, [view.start, view.end, 0])?;
+            }
             let board = make_board(paused, resident, stub, &self.options)?;
             self.hook(paused, resident, stub)?;
             Ok(board)
@@ -194,6 +204,24 @@ fn distrust_changes(
         }
     }
     Ok(())
+}
+
+/// The shared mappings that show some of the same memory as another.
+fn aliased(maps: &[MemoryMap]) -> Vec<Range<u64>> {
+    let mut views: Vec<&MemoryMap> = maps.iter().filter(|map| map.perms.contains(MMPermissions::SHARED)).collect();
+    views.sort_by_key(|map| (map.dev, map.inode, map.offset));
+    let mut found = Vec::new();
+    for of_file in views.chunk_by(|one, other| (one.dev, one.inode) == (other.dev, other.inode)) {
+        let mut covered = 0;
+        for (index, view) in of_file.iter().enumerate() {
+            let end = view.offset + (view.address.1 - view.address.0);
+            if view.offset < covered || of_file.get(index + 1).is_some_and(|next| next.offset < end) {
+                found.push(view.address.0..view.address.1);
+            }
+            covered = covered.max(end);
+        }
+    }
+    found
 }
 
 fn make_board(paused: &mut Paused, resident: Resident, stub: Stub, options: &Options) -> Result<SharedBoard> {

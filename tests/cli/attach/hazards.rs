@@ -32,6 +32,7 @@ programs!(
     held_locks,
     first_thread_gone,
     writable_constants,
+    ring_buffer,
     loads_library,
     forks
 );
