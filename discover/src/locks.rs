@@ -216,7 +216,11 @@ impl<L: Ledger> Recogniser<L> {
         let previous = self.takers[taker_of(taken.word)].replace((taken.word, me, record));
         if let Some((_, taker, kin)) = previous.filter(|&(word, ..)| word == taken.word) {
             (taker != me).then(|| record.is_shared.set(1));
-            (!core::ptr::eq(kin, *record)).then(|| record.kin.set(kin.site.get()));
+            if !core::ptr::eq(kin, *record) {
+                record.kin.set(kin.site.get());
+                // The first site to take a word may never follow another.
+                (kin.kin.get() == 0).then(|| kin.kin.set(record.site.get()));
+            }
         }
         if !claim.holds && record.is_lock() && self.recognised.insert(taken.pc) {
             tell(Change::Recognised);

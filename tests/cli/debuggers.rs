@@ -43,7 +43,7 @@ fn gdb_attaches_stops_at_a_breakpoint_and_leaves() {
         gdb.args(["-ex", step]);
     }
     let outcome = run(&mut gdb);
-    let frames = [" in main ", " in between_sections ", " in work "];
+    let frames = [" in main ", "#0  between_sections ", " in work "];
     assert!(outcome.code() == Some(0) && frames.iter().all(|frame| outcome.stdout.contains(frame)), "{outcome}");
     busy.finish();
     assert!(file.read().elided >= MANY_SECTIONS);

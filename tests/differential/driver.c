@@ -11,6 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <ucontext.h>
 
 #define AT(address) ((char *)(uintptr_t)(address))
@@ -152,7 +153,12 @@ int main(int argc, char **argv) {
     REQUIRE(mmap(AT(ARENA), bytes, writable, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0) == AT(ARENA));
     REQUIRE(mprotect(AT(DATA + DATA_BYTES), PAGE, PROT_NONE) == 0);
     REQUIRE((views[0] = mmap(NULL, PAGE, writable, MAP_SHARED | MAP_ANONYMOUS, -1, 0)) != MAP_FAILED);
-    REQUIRE((views[1] = mremap(views[0], 0, PAGE, MREMAP_MAYMOVE)) != MAP_FAILED);
+    // Not through the C library: the runtime would know of the second view, and buffer no store to the first.
+    long view = SYS_mremap;
+    register long flags __asm__("r10") = MREMAP_MAYMOVE;
+    __asm__ volatile("syscall" : "+a"(view) : "D"(views[0]), "S"(0L), "d"((long)PAGE), "r"(flags) : "rcx", "r11", "memory");
+    REQUIRE(view > 0);
+    views[1] = (int *)view;
 
     const struct sigaction action = {.sa_sigaction = on_fault, .sa_flags = SA_SIGINFO | SA_ONSTACK};
     const int faults[] = {SIGSEGV, SIGBUS, SIGILL, SIGFPE};

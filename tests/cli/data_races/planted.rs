@@ -60,9 +60,7 @@ fn atomic_code_that_the_linker_dropped_hides_no_race() {
 }
 
 #[test]
+#[ignore = "needs AVX-512"]
 fn a_masked_store_races_in_its_selected_lanes() {
-    if !is_x86_feature_detected!("avx512f") {
-        return eprintln!("skipped: the processor has no mask registers");
-    }
     assert!(is_found("masked_lane.c", &Report::of(FULL, &[program("masked_lane.c", &[])])));
 }

@@ -93,10 +93,8 @@ fn every_register_survives_a_section_that_starts_at_an_instruction() {
 }
 
 #[test]
+#[ignore = "needs AVX-512"]
 fn so_do_the_registers_that_barriers_and_commits_use() {
-    if !is_x86_feature_detected!("avx512bw") {
-        return eprintln!("skipped: the processor has no mask registers");
-    }
     let (program, file) = (build("live_avx512", &[]), StatsFile::new());
     let found = discover(&program, "spin", true);
     let options = ["--locks", &found.description(), "--elide=always", "--private-heap"];

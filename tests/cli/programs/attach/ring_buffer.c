@@ -18,6 +18,7 @@ int main(void) {
     CHECK(file >= 0 && ftruncate(file, PAGE) == 0);
     for (long i = 0; i < LENGTH(views); i++)
         CHECK((views[i] = mmap(NULL, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0)) != MAP_FAILED);
+    contend(section);
     await_attach();
     contend(section);
     await_detach();
