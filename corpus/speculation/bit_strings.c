@@ -14,6 +14,5 @@ static uint64_t flip_and_test(uint8_t *middle, uint64_t random) {
 
 int main(void) {
     check_against_mirror(flip_and_test);
-    plain_sections();
     return pass();
 }

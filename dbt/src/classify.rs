@@ -80,6 +80,8 @@ pub(crate) enum Shape {
     Plain,
     /// It touches memory through one explicit operand.
     Operand(Use, usize),
+    /// A bit test with a register for its bit number, which reaches far beyond its operand.
+    BitString(Use, usize),
     String(StringOp),
     /// A gather or a scatter.
     Scattered,
@@ -199,12 +201,20 @@ fn operand_shape(instruction: &Instruction, info: &InstructionInfo) -> Option<Sh
         OpAccess::Write | OpAccess::CondWrite => Use::PartialWrite,
         OpAccess::ReadWrite | OpAccess::ReadCondWrite => Use::Update,
     };
-    // With a register for its bit number, a bit test reaches far beyond its operand.
     let bit_string = matches!(instruction.mnemonic(), Mnemonic::Bt | Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc)
         && instruction.op1_kind() == OpKind::Register;
     let size = instruction.memory_size().size();
-    let describable = info.used_memory().len() == 1 && !bit_string;
-    (describable && (1..=WIDEST_OPERAND).contains(&size)).then_some(Shape::Operand(how, size))
+    if bit_string {
+        return has_wide_address(instruction).then_some(Shape::BitString(how, size));
+    }
+    (info.used_memory().len() == 1 && (1..=WIDEST_OPERAND).contains(&size)).then_some(Shape::Operand(how, size))
+}
+
+/// Whether its address is worked out in 64 bits.
+fn has_wide_address(instruction: &Instruction) -> bool {
+    !instruction.memory_base().is_gpr32()
+        && !instruction.memory_index().is_gpr32()
+        && instruction.memory_displ_size() != 4
 }
 
 /// How to translate `instruction`, or why not.
@@ -236,8 +246,7 @@ pub(crate) fn shape(instruction: &Instruction, info: &InstructionInfo) -> Result
         _ if instruction.flow_control() != FlowControl::Next || instruction.is_stack_instruction() => None,
         _ if instruction.is_string_instruction() => string_op(instruction).map(Shape::String),
         _ if instruction.is_vsib() => {
-            let flat = !instruction.memory_base().is_gpr32() && instruction.memory_displ_size() != 4;
-            (flat && instruction.op_count() > 1).then_some(Shape::Scattered)
+            (has_wide_address(instruction) && instruction.op_count() > 1).then_some(Shape::Scattered)
         }
         C::Xlat_m8 => None,
         _ => operand_shape(instruction, info),

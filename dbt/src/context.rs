@@ -98,7 +98,7 @@ pub struct Context {
     pub(crate) vectors_saved: bool,
     /// The thread's `%fs` base.
     pub fs_base: u64,
-    /// A value carried between the two accesses of one instruction.
+    /// A value carried between the steps of one instruction.
     pub(crate) carried: u64,
     /// A bit for each register whose value is in `borrowed`, for tools with exact faults.
     pub(crate) borrowed_set: u32,

@@ -26,6 +26,8 @@ pub enum Use {
 #[derive(Clone, Copy)]
 pub(crate) enum Body {
     Instruction(Instruction),
+    /// A bit test, on the word that lies the carried distance from its operand.
+    BitString(Instruction),
     LoadValue,
     StoreCarried,
     StoreConstant(u64),
@@ -71,34 +73,41 @@ impl Access {
         [self.operand.base, self.operand.index]
     }
 
+    /// The operand, unless the access is elsewhere.
+    fn whole_operand(&self) -> Option<MemoryOperand> {
+        (!matches!(self.body, Body::BitString(_))).then_some(self.operand)
+    }
+
     /// Whether it is at a fixed distance from the stack pointer, and not below the red zone.
     pub fn is_on_stack(&self) -> bool {
-        let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.operand;
+        let Some(MemoryOperand { base, index, displacement, segment_prefix, .. }) = self.whole_operand() else {
+            return false;
+        };
         base == Register::RSP && index == Register::None && displacement >= -128 && segment_prefix == Register::None
     }
 
     /// The address, if it is the same on every execution.
     pub fn fixed_address(&self) -> Option<u64> {
-        let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.operand;
+        let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.whole_operand()?;
         let fixed = matches!(base, Register::RIP | Register::None) && index == Register::None;
         (fixed && segment_prefix == Register::None).then_some(displacement as u64)
     }
 
     /// The offset from `%fs`, if it is the same on every execution.
     pub fn thread_offset(&self) -> Option<i64> {
-        let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.operand;
+        let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.whole_operand()?;
         (base == Register::None && index == Register::None && segment_prefix == Register::FS).then_some(displacement)
     }
 
     /// The application's own operand, if it means the same in the cache.
     pub fn original(&self) -> Option<MemoryOperand> {
-        let MemoryOperand { base, index, displacement, .. } = self.operand;
+        let MemoryOperand { base, index, displacement, .. } = self.whole_operand()?;
         let moved = |part: Register| part.is_ip() || RESERVED.contains(&part.full_register());
         let far = base == Register::None && i32::try_from(displacement).is_err();
         (!moved(base) && !moved(index) && !far).then_some(self.operand)
     }
 
-    /// The instruction that makes the access, unless it is part of a push, pop, call or return.
+    /// The instruction that makes the access, unless it is a bit string's, or part of a push, pop, call or return.
     pub fn instruction(&self) -> Option<&Instruction> {
         match &self.body {
             Body::Instruction(instruction) => Some(instruction),
@@ -289,6 +298,10 @@ impl Emitter<'_> {
                 }
                 _ => self.lea(ADDRESS, operand),
             }
+        }
+        if let Body::BitString(_) = access.body {
+            self.load(VALUE, field(offset_of!(Context, carried)), 8);
+            self.lea(ADDRESS, indexed(ADDRESS, VALUE, 1, 0));
         }
         match (access.operand.segment_prefix, self.whole.is_some()) {
             (Register::FS, false) => self.load(VALUE, field(offset_of!(Context, fs_base)), 8),

@@ -4,7 +4,7 @@
 //! variant, finds the state as it was before the instruction.
 
 use crate::address::{AppAddr, Origin};
-use crate::asm::{at, field};
+use crate::asm::{Op, at, field};
 use crate::classify::{Shape, memory_operand};
 use crate::context::{ADDRESS, Context, RESERVED, VALUE};
 use crate::emitter::{Access, Body, Emitter, Use};
@@ -87,6 +87,18 @@ impl Lowering<'_, '_> {
         self.e.store(field(offset_of!(Context, carried)), VALUE);
     }
 
+    /// Carries how far the word with the bit of this number is from the start of its string.
+    fn carry_distance(&mut self, number: Register) {
+        self.e.keep_flags();
+        self.e.application_value(ADDRESS, number.full_register());
+        let unused = 64 - 8 * number.size() as u32;
+        self.e.put(Instruction::with2(Code::Shl_rm64_imm8, ADDRESS, unused));
+        self.e.put(Instruction::with2(Code::Sar_rm64_imm8, ADDRESS, unused + 3));
+        self.e.op_constant(Op::And, ADDRESS, -(number.size() as i32));
+        self.e.store(field(offset_of!(Context, carried)), ADDRESS);
+        self.e.restore_flags();
+    }
+
     pub fn step(&mut self, step: &Step) {
         let instruction = step.instruction;
         let (top, below) = (at(Register::RSP, 0), at(Register::RSP, -8));
@@ -95,6 +107,11 @@ impl Lowering<'_, '_> {
             Shape::Plain => self.plain(instruction),
             Shape::Operand(how, size) => {
                 let body = Body::Instruction(with_general_operand(instruction));
+                self.tool.access(self.e, &Access { how, size, operand: operand_of(&instruction), body });
+            }
+            Shape::BitString(how, size) => {
+                self.carry_distance(instruction.op1_register());
+                let body = Body::BitString(instruction);
                 self.tool.access(self.e, &Access { how, size, operand: operand_of(&instruction), body });
             }
             Shape::String(op) => self.tool.string(self.e, op),

@@ -4,7 +4,7 @@
 //! A stand-in is one of the translator's own registers if one is idle, else a register that is
 //! dead here, else a live one that is put away and brought back.
 
-use crate::asm::{at, field, sized};
+use crate::asm::{at, field, indexed, sized};
 use crate::classify::{memory_operand, register_operands};
 use crate::context::{ADDRESS, Context, RESERVED, VALUE};
 use crate::emitter::{Access, Body, Emitter, Place};
@@ -103,6 +103,15 @@ impl Emitter<'_> {
         let spare = if [place.memory.base, place.memory.index].contains(&VALUE) { ADDRESS } else { VALUE };
         match access.body {
             Body::Instruction(instruction) => self.rewrite(instruction, Some((place, access.size))),
+            Body::BitString(instruction) => {
+                // The instruction adds the distance again.
+                self.lea(ADDRESS, MemoryOperand { segment_prefix: Register::None, ..place.memory });
+                self.load(VALUE, field(offset_of!(Context, carried)), 8);
+                self.put(Instruction::with1(Code::Not_rm64, VALUE));
+                self.lea(ADDRESS, indexed(ADDRESS, VALUE, 1, 1));
+                let start = MemoryOperand { segment_prefix: place.memory.segment_prefix, ..at(ADDRESS, 0) };
+                self.rewrite(instruction, Some((Place::memory(start), access.size)));
+            }
             Body::Watched(_) | Body::Lane { .. } => self.fail(),
             Body::LoadValue if place.also_in_value => {}
             Body::LoadValue => self.load(VALUE, place.memory, 8),

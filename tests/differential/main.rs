@@ -223,7 +223,13 @@ fn speculative_share(cases: &[Case], native: &[Observation], elided: &[Observati
 /// The only operands for which an encoding that otherwise speculates may take the real lock.
 fn is_refused_form(instruction: &Instruction) -> bool {
     let narrow = instruction.op_kinds().any(|kind| matches!(kind, OpKind::MemorySegESI | OpKind::MemoryESEDI));
-    (instruction.is_string_instruction() && (narrow || instruction.segment_prefix() == Register::FS))
+    let is_bit_string = matches!(instruction.mnemonic(), Mnemonic::Bt | Mnemonic::Btc | Mnemonic::Btr | Mnemonic::Bts)
+        && instruction.op1_kind() == OpKind::Register;
+    let short_address =
+        [instruction.memory_base().size(), instruction.memory_index().size(), instruction.memory_displ_size() as usize]
+            .contains(&4);
+    (is_bit_string && short_address)
+        || (instruction.is_string_instruction() && (narrow || instruction.segment_prefix() == Register::FS))
         || (instruction.mnemonic() == Mnemonic::Pop && instruction.memory_base().full_register() == Register::RSP)
         || instruction.op1_register() == Register::GS
 }
