@@ -79,14 +79,20 @@ impl Transaction {
         if mask.count_ones() as usize == 8 * size {
             return Ok(buffered);
         }
+        Ok(self.load_underneath(address, size, memory)? & !mask | buffered)
+    }
+
+    /// What memory itself holds, logged if another thread could change it.
+    #[inline(always)]
+    fn load_underneath(&mut self, address: usize, size: usize, memory: &impl Memory) -> Result<u64, Abort> {
         let value = memory.load(address, size);
         if memory.faulted() {
             return Err(Abort::Fault);
         }
-        if !within(&bytes, &self.private.stack()) {
+        if !within(&span(address, size), &self.private.stack()) {
             self.reads.push(address, size, value)?;
         }
-        Ok(value & !mask | buffered)
+        Ok(value)
     }
 
     /// Makes ordinary stores of the additions to `bytes`, which then depend on memory after all.
@@ -133,10 +139,32 @@ impl Transaction {
 
     /// Loads any number of bytes.
     pub fn read(&mut self, address: usize, data: &mut [u8], memory: &impl Memory) -> Result<(), Abort> {
-        aligned_pieces(checked_span(address, data.len())?).try_for_each(|(at, size)| {
+        let bytes = checked_span(address, data.len())?;
+        if data.len() <= WIDEST && self.pages.is_empty() && self.writes.is_short() {
+            return self.read_vector(bytes, data, memory);
+        }
+        aligned_pieces(bytes).try_for_each(|(at, size)| {
             data[at - address..][..size].copy_from_slice(&self.load(at, size, memory)?.to_le_bytes()[..size]);
             Ok(())
         })
+    }
+
+    /// The same with one search of a short log, and not one for each word. A string in the frame that took
+    /// the lock is read like this at every comparison.
+    fn read_vector(&mut self, bytes: Range<usize>, data: &mut [u8], memory: &impl Memory) -> Result<(), Abort> {
+        self.settle(&bytes, memory)?;
+        let first = bytes.start & !7;
+        let mut words = self.writes.lookup_words(first);
+        for (at, size) in aligned_pieces(bytes.clone()) {
+            let ((value, mask), shift) = (&mut words[(at - first) / 8], 8 * (at % 8));
+            if (!*mask >> shift) << (64 - 8 * size) != 0 {
+                *value |= self.load_underneath(at, size, memory)? << shift & !*mask;
+            }
+        }
+        data.copy_from_slice(
+            &words.map(|(value, _)| value.to_le_bytes()).as_flattened()[bytes.start - first..][..data.len()],
+        );
+        Ok(())
     }
 
     /// Stores any number of bytes, as aligned pieces.

@@ -174,7 +174,7 @@ impl WriteLog {
         bytes: &Range<usize>,
         mut load: impl FnMut(usize, usize) -> Result<u64, Abort>,
     ) -> Result<(), Abort> {
-        let all = self.tape.len() > SHORT_LOG;
+        let all = !self.is_short();
         let mut rest = self.tape.filled_mut().get_mut(self.indexed..).unwrap_or_default();
         while let Some(head) = rest.first_chunk_mut::<UNIT>() {
             let (address, flags) = (word_of(head) as usize, word_of(&head[SIZE..]));
@@ -194,7 +194,7 @@ impl WriteLog {
     pub fn lookup(&mut self, address: usize, size: usize) -> (u64, u64) {
         let log = self.tape.filled();
         let wanted = u64::MAX >> (64 - 8 * size);
-        let (value, mask) = if log.len() <= SHORT_LOG {
+        let (value, mask) = if self.is_short() {
             live(log).fold((0, 0), |found, (at, data)| overlay(found, address, at, data))
         } else {
             live(&log[self.indexed..]).for_each(|(at, data)| self.index.insert(at, data));
@@ -202,6 +202,22 @@ impl WriteLog {
             self.index.get(address)
         };
         (value & mask & wanted, mask & wanted)
+    }
+
+    /// Whether searching the log is quicker than indexing it.
+    pub fn is_short(&self) -> bool {
+        self.tape.len() <= SHORT_LOG
+    }
+
+    /// [`Self::lookup`] for each word that the widest access may touch, from the aligned address `first`.
+    pub fn lookup_words(&self, first: usize) -> [(u64, u64); WIDEST / 8 + 1] {
+        let mut words = [(0, 0); _];
+        let all = span(first, 8 * words.len());
+        for (at, data) in self.iter().filter(|&(at, data)| overlap(&span(at, data.len()), &all)) {
+            let touched = at.saturating_sub(first) / 8..(span(at, data.len()).end - first).div_ceil(8).min(words.len());
+            touched.for_each(|word| words[word] = overlay(words[word], first + 8 * word, at, data));
+        }
+        words
     }
 
     /// Drops the stores for which `take` holds. It sees them oldest first.
