@@ -19,32 +19,35 @@ use modes::Mode;
 use program::Program;
 
 fn main() -> ExitCode {
-    let mut arguments = Arguments::from_args();
+    let arguments = Arguments::from_args();
     let cores = thread::available_parallelism().map_or(1, NonZero::get);
-    // A program provokes its hazard only if two of its threads really run at once.
-    arguments.test_threads.get_or_insert((cores / 2).max(1));
-
     let repeats = env::var("SLE_TEST_REPEAT").map_or(1, |count| count.parse().expect("SLE_TEST_REPEAT is a number"));
-    let modes = Mode::selected();
     let programs = Program::discover();
-    let mut trials: Vec<_> = programs
-        .iter()
-        .map(|program| {
-            let (program, modes) = (program.clone(), modes.clone());
-            Trial::test(program.name.clone(), move || check(&program, &modes, repeats))
-        })
-        .collect();
-
+    let trial = |program: &Program, modes: &[Mode]| {
+        let (program, modes) = (program.clone(), modes.to_vec());
+        Trial::test(program.name.clone(), move || check(&program, &modes, repeats))
+    };
     if !arguments.list {
-        let selected = programs
-            .iter()
-            .zip(&trials)
-            .filter(|(_, trial)| !arguments.is_filtered_out(trial))
-            .map(|(program, _)| program);
-        build_all(selected.collect(), cores);
+        build_all(programs.iter().filter(|program| !arguments.is_filtered_out(&trial(program, &[]))).collect(), cores);
     }
-    trials.push(Trial::test("score", move || score::check(&programs)).with_ignored_flag(true));
-    libtest_mimic::run(&arguments, trials).exit_code()
+
+    // A program provokes a hazard of speculation only if two of its threads really run at once.
+    let (speculating, others): (Vec<Mode>, Vec<Mode>) = Mode::selected().into_iter().partition(Mode::speculates);
+    let mut failed = false;
+    for (modes, kind, threads) in [(speculating, "elided", (cores / 2).max(1)), (others, "locked", cores)] {
+        let mut trials: Vec<Trial> = programs
+            .iter()
+            .filter(|_| !modes.is_empty())
+            .map(|program| trial(program, &modes).with_kind(kind))
+            .collect();
+        if kind == "locked" {
+            let programs = programs.clone();
+            trials.push(Trial::test("score", move || score::check(&programs)).with_ignored_flag(true));
+        }
+        let arguments = Arguments { test_threads: arguments.test_threads.or(Some(threads)), ..arguments.clone() };
+        failed |= libtest_mimic::run(&arguments, trials).has_failed();
+    }
+    if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }
 
 /// Fills the build cache on all cores, so that no compiler competes with a running program.

@@ -60,6 +60,11 @@ impl Mode {
         names.split(',').map(|name| find(name).unwrap_or_else(|| panic!("no mode is called {name:?}"))).collect()
     }
 
+    /// Whether sections may run as transactions.
+    pub fn speculates(&self) -> bool {
+        ["auto", "always", "strict", "inject"].contains(&self.name)
+    }
+
     /// The slower tools take one optimisation level, unless they are asked for by name.
     pub fn suits(&self, program: &str) -> bool {
         !["flushed", "discover", "deadlocks", "recover"].contains(&self.name)
