@@ -31,7 +31,7 @@ fn main() {
     cargo.env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-cpu=x86-64\x1f-Ctarget-feature=+crt-static\x1f-Cjump-tables=no");
     cargo.env_remove("RUSTC_WORKSPACE_WRAPPER").env_remove("CLIPPY_ARGS");
     assert!(cargo.status().expect("cargo runs").success(), "the runtime image did not build");
-    let image = out.join("image");
+    let image = out.join("runtime.elf");
     std::fs::copy(folder.join(TARGET).join("image/sle-image"), &image).expect("the image can be copied");
     println!("cargo::rustc-env=SLE_IMAGE={}", image.display());
 }
