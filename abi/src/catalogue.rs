@@ -1,5 +1,7 @@
 //! The library functions that matter to elision, and what each one means.
 
+use core::ops::Range;
+
 /// A kind of lock, with its own functions and its own layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -127,6 +129,22 @@ pub enum Allocation {
     UsableSize,
 }
 
+impl Allocation {
+    /// The block that a call with these arguments has handed out, if it returned `result`. `read` loads a word.
+    #[inline]
+    pub fn block(self, arguments: [u64; 3], result: u64, read: impl FnOnce(u64) -> Option<u64>) -> Option<Range<u64>> {
+        let [first, second, third] = arguments;
+        let (start, size) = match self {
+            Self::Malloc => (result, first),
+            Self::Calloc => (result, first.wrapping_mul(second)),
+            Self::Aligned | Self::Realloc => (result, second),
+            Self::PosixAligned if result as u32 == 0 => (read(first)?, third),
+            _ => return None,
+        };
+        (start != 0).then(|| start..start.saturating_add(size))
+    }
+}
+
 /// A function outside locking that the runtime must hear of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
@@ -197,7 +215,7 @@ pub enum Role {
     Release(Family),
     /// Releases and retakes, internally, the lock in its second argument.
     Wait(Family),
-    /// Allocates or frees. Not patched: only translated code treats it specially.
+    /// Allocates or frees. Translated code treats it specially, and it is patched only where blocks are named or tagged.
     Allocate(Allocation),
     /// See [`Service`].
     Serve(Service),

@@ -90,6 +90,8 @@ pub enum Lesson {
     Paused,
     /// Sections that start here work densely on a few pages.
     Dense,
+    /// Sections work all over the blocks that the call returning here allocates. The detail is their size in pages.
+    Allocation,
     /// A function starts here that only passes a lock call on, and keeps a frame pointer. The detail is
     /// its length. It is worked out from symbols for a profile, and never stored.
     Wrapper,
@@ -102,7 +104,7 @@ pub enum Lesson {
 
 impl Lesson {
     /// Every lesson that is stored, indexed by its discriminant.
-    pub const ALL: [Self; 4] = [Self::Trace, Self::Verdict, Self::Paused, Self::Dense];
+    pub const ALL: [Self; 5] = [Self::Trace, Self::Verdict, Self::Paused, Self::Dense, Self::Allocation];
 }
 
 /// A lesson from an earlier run.

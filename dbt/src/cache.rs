@@ -173,25 +173,20 @@ impl Cache {
         if self.translating.swap(true, Ordering::Acquire) {
             return Err(CacheFull::Busy);
         }
-        let outcome = self.find(origin).map_or_else(|| self.add(origin, program, tool, list), Ok);
+        let base = CacheAddr(self.start() + self.used.load(Ordering::Relaxed) as u64);
+        let job = Job { program, tool, origin, base, cache_start: CacheAddr(self.start()) };
+        let outcome = self.find(origin).map_or_else(|| self.add(&job, list), Ok);
         self.translating.store(false, Ordering::Release);
         outcome
     }
 
-    fn add(
-        &self,
-        origin: Origin,
-        program: &dyn Program,
-        tool: &dyn Tool,
-        list: impl FnOnce(Listing),
-    ) -> Result<CacheAddr, CacheFull> {
+    fn add(&self, job: &Job, list: impl FnOnce(Listing)) -> Result<CacheAddr, CacheFull> {
+        let &Job { origin, base, tool, .. } = job;
         let (slot, known) = self.slot(origin.key());
         if origin.pc.0 >> 56 != 0 || (!known && self.keys.fetch_add(1, Ordering::Relaxed) >= MOST_FRAGMENTS) {
             return Err(CacheFull::ForGood);
         }
         let generation = self.generation();
-        let base = CacheAddr(self.start() + self.used.load(Ordering::Relaxed) as u64);
-        let job = Job { program, tool, origin, base, cache_start: CacheAddr(self.start()) };
         let Fragment { code, body, main_length, steps } = job.run().ok_or(CacheFull::ForGood)?;
         let offset = self.place(&code)?;
         if tool.exact_faults() {

@@ -1,7 +1,7 @@
 //! What an instruction needs from the translator, worked out from the decoder's tables.
 
+use crate::access::Use;
 use crate::context::RESERVED;
-use crate::emitter::Use;
 use iced_x86::{Code, CpuidFeature, FlowControl, Instruction, InstructionInfo, Mnemonic, OpAccess, OpKind, Register};
 
 /// The largest operand that an access may have.

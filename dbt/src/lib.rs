@@ -13,6 +13,7 @@
 
 extern crate alloc;
 
+mod access;
 mod address;
 pub mod asm;
 mod cache;
@@ -21,6 +22,7 @@ mod context;
 mod emitter;
 mod liveness;
 mod lower;
+mod neighbours;
 mod rename;
 mod switch;
 mod tool;
@@ -28,10 +30,12 @@ mod trace;
 mod translate;
 pub mod whole;
 
+pub use access::{Access, Extent, Place, Use};
 pub use address::{AppAddr, CacheAddr, Origin};
 pub use cache::{Cache, CacheFull, Listing};
 pub use classify::{Hazard, StringKind, StringOp};
 pub use context::{ADDRESS, CURSOR, Context, Exit, VALUE};
-pub use emitter::{Access, Emitter, Extent, Place, Use};
+pub use emitter::Emitter;
+pub use neighbours::Company;
 pub use switch::{interrupted_leave, leave};
 pub use tool::{Events, InPlace, Program, Tool, Transfer};

@@ -3,11 +3,12 @@
 //! An instruction changes no register before its last access, so a fault, or a restart in another
 //! variant, finds the state as it was before the instruction.
 
+use crate::access::{Access, Body, Use};
 use crate::address::{AppAddr, Origin};
 use crate::asm::{Op, at, field};
 use crate::classify::{Shape, memory_operand};
 use crate::context::{ADDRESS, Context, RESERVED, VALUE};
-use crate::emitter::{Access, Body, Emitter, Use};
+use crate::emitter::Emitter;
 use crate::liveness::flags_read_at;
 use crate::tool::Tool;
 use crate::trace::Step;
@@ -205,19 +206,23 @@ impl Lowering<'_, '_> {
         if !instruction.is_jcc_short_or_near() {
             let stay = self.e.label();
             self.e.skip_if(instruction.code(), |asm| asm.jump(stay));
-            self.leave_for(None, exit);
+            self.leave_for(None, self.side_target(exit));
             return self.e.bind(stay);
         }
         if step.next.0 != instruction.next_ip() {
             instruction.negate_condition_code();
         }
-        self.leave_for(Some(instruction.condition_code()), exit);
+        self.leave_for(Some(instruction.condition_code()), self.side_target(exit));
     }
 
-    /// Leaves the trace for `pc`. Every cycle of traces has a branch that does not go forwards or
+    fn side_target(&self, pc: AppAddr) -> Origin {
+        Origin { pc, variant: self.tool.next_variant(self.e.variant(), false) }
+    }
+
+    /// Leaves the trace for `target`. Every cycle of traces has a branch that does not go forwards or
     /// is indirect, so charging for those bounds every loop.
-    pub fn leave_for(&mut self, condition: Option<ConditionCode>, pc: AppAddr) {
-        let target = Origin { pc, variant: self.e.origin.variant };
+    pub fn leave_for(&mut self, condition: Option<ConditionCode>, target: Origin) {
+        let pc = target.pc;
         if pc > self.e.origin.pc || self.e.progress_is_bounded {
             return self.e.link(condition, target);
         }

@@ -4,10 +4,11 @@
 //! A stand-in is one of the translator's own registers if one is idle, else a register that is
 //! dead here, else a live one that is put away and brought back.
 
+use crate::access::{Access, Body, Place};
 use crate::asm::{at, field, indexed, sized};
 use crate::classify::{memory_operand, register_operands};
 use crate::context::{ADDRESS, Context, RESERVED, VALUE};
-use crate::emitter::{Access, Body, Emitter, Place};
+use crate::emitter::Emitter;
 use alloc::vec::Vec;
 use core::mem::offset_of;
 use iced_x86::{Code, Instruction, MemoryOperand, OpAccess, OpCodeOperandKind, OpKind, Register};

@@ -1,8 +1,9 @@
 //! What the translator asks of its user: the program's code, and what to do at each event.
 
+use crate::access::Access;
 use crate::address::AppAddr;
 use crate::classify::{Hazard, StringOp};
-use crate::emitter::{Access, Emitter};
+use crate::emitter::Emitter;
 use iced_x86::Instruction;
 
 /// The code to be translated.
@@ -128,6 +129,12 @@ pub trait Tool {
     /// only to compute that address.
     fn scattered(&self, e: &mut Emitter, _element: &Access) {
         e.perform_whole();
+    }
+
+    /// The variant in which a thread goes on after a direct branch out of code of this one. `in_company` says that it
+    /// goes round the same trace again, and that some of the trace's accesses have [neighbours](Emitter::company).
+    fn next_variant(&self, variant: u8, _in_company: bool) -> u8 {
+        variant
     }
 
     /// Runs after the stack pointer was set other than by adjusting it. The flags are live.

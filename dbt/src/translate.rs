@@ -9,6 +9,7 @@ use crate::context::{ADDRESS, Context, Exit};
 use crate::emitter::Emitter;
 use crate::liveness::analyse;
 use crate::lower::Lowering;
+use crate::neighbours::{self, Company};
 use crate::tool::{Program, Tool};
 use crate::trace::{End, Trace};
 use alloc::vec::Vec;
@@ -57,6 +58,8 @@ impl Job<'_> {
     /// Fails with the number of a step that cannot be encoded.
     fn emit(&self, trace: &Trace, info: &mut InstructionInfoFactory) -> Result<Option<Fragment>, usize> {
         let live = analyse(self.program, trace, info);
+        let is_loop = matches!(trace.end, End::Continue(pc) if pc == self.origin.pc);
+        let company = if is_loop { neighbours::find(trace, info) } else { Vec::new() };
         let mut e = Emitter::new(info, self.program, self.origin, self.base);
         (e.cache_start, e.exact_faults) = (self.cache_start, self.tool.exact_faults());
         self.indirect_entry(&mut e);
@@ -65,6 +68,7 @@ impl Job<'_> {
         for (number, (step, live)) in trace.steps.iter().zip(live).enumerate() {
             steps.push((step.pc(), step.instruction.len(), e.main_length()));
             (e.current, e.live) = (step.instruction, live);
+            e.company = company.get(number).copied().unwrap_or(Company::Alone);
             self.tool.instruction(&mut e);
             Lowering { e: &mut e, tool: self.tool }.step(step);
             if e.failed() {
@@ -79,7 +83,11 @@ impl Job<'_> {
             End::Intercept(pc, function) => stop_at(pc, Exit::Intercepted(self.origin.variant, function)),
             End::Refuse(pc, hazard) => stop_at(pc, Exit::Refused(hazard)),
             End::Indirect => e.branch_indirectly(),
-            End::Continue(pc) => Lowering { e: &mut e, tool: self.tool }.leave_for(None, pc),
+            End::Continue(pc) => {
+                let in_company = company.iter().any(|&company| company != Company::Alone);
+                let variant = self.tool.next_variant(self.origin.variant, in_company);
+                Lowering { e: &mut e, tool: self.tool }.leave_for(None, Origin { pc, variant });
+            }
         }
         let main_length = e.main_length();
         Ok(e.asm.finish().map(|Assembled { code, .. }| Fragment { code, body, main_length, steps }))

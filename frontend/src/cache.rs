@@ -27,11 +27,12 @@ enum Topic {
     Verdict,
     Paused,
     Dense,
+    Allocation,
     Trace,
 }
 
 /// In the order of [`Lesson::ALL`].
-const TOPICS: [Topic; 4] = [Topic::Trace, Topic::Verdict, Topic::Paused, Topic::Dense];
+const TOPICS: [Topic; 5] = [Topic::Trace, Topic::Verdict, Topic::Paused, Topic::Dense, Topic::Allocation];
 
 /// (topic, module's identity in hexadecimal, address in its file, detail)
 type Row = (Topic, String, u32, u8);

@@ -1,21 +1,30 @@
-//! The allocator inside a section.
+//! Calls to the allocator.
 //!
-//! An allocator is safe to call from any thread at any time, so it is called natively, outside the
+//! An allocator is safe to call from any thread at any time, so a section calls it natively, outside the
 //! logs, and its own bookkeeping causes no conflicts. An abort frees what was allocated; what the
 //! section frees is freed once it has committed.
 
 use crate::commit::Committer;
 use crate::engine::Engine;
 use crate::guarded::AppMemory;
-use crate::hooks;
 use crate::thread::Thread;
+use crate::{heap_tags, hooks};
+use core::ops::Range;
+use iced_x86::Register;
 use sle_abi::catalogue::Allocation;
 use sle_abi::setup::Hook;
 use sle_stm::abort::Abort;
-use sle_stm::memory::span;
+use sle_stm::memory::{Memory, span};
 
 /// A larger request might be a doomed attempt's invention, and is checked first.
 const LARGE: u64 = 64 * 1024;
+
+/// Does a call from outside sections. Returns its result, and any new block.
+pub fn call_natively(kind: Allocation, hook: &Hook, arguments: [u64; 3]) -> (u64, Option<Range<u64>>) {
+    // SAFETY: this is the application's own call.
+    let result = unsafe { hooks::call(hook.original, arguments) };
+    (result, kind.block(arguments, result, |address| Some(AppMemory.load(address as usize, 8))))
+}
 
 /// Does a section's call to an allocator, and returns its result.
 #[inline(never)]
@@ -37,7 +46,9 @@ pub fn call(
         // A failure is left for the real call to meet, which also sets `errno`.
         let block = Some(get()).filter(|&block| block != 0).ok_or(Abort::Allocator)?;
         thread.section.blocks.allocated(block, size, hook);
-        thread.transaction.add_block(span(block as usize, size as usize));
+        let bytes = span(block as usize, size as usize);
+        heap_tags::note(bytes.clone(), || AppMemory.load(thread.context.get(Register::RSP) as usize, 8));
+        thread.transaction.add_block(bytes);
         Ok(block)
     };
     // SAFETY: an allocator takes any sizes, and `posix_memalign` gets a pointer of ours.
@@ -71,13 +82,7 @@ pub fn call(
 }
 
 /// The second half of `realloc`.
-fn move_block(
-    thread: &mut Thread,
-    engine: &Engine,
-    hook: &Hook,
-    old: u64,
-    new: core::ops::Range<usize>,
-) -> Result<(), Abort> {
+fn move_block(thread: &mut Thread, engine: &Engine, hook: &Hook, old: u64, new: Range<usize>) -> Result<(), Abort> {
     Committer::new(thread, engine).check_consistent()?;
     thread.section.asking_allocator = true;
     // SAFETY: the block was live a moment ago. Should it have been freed since, the call only

@@ -114,6 +114,7 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
         },
         _ => match hook.role() {
             Role::Serve(service) => services::serve(service, call, hook),
+            Role::Allocate(kind) => services::allocate(kind, call, hook),
             _ => Next::Original,
         },
     };

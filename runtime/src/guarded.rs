@@ -3,11 +3,13 @@
 //! Each instruction that may fault is listed in a table with a place to go on from. The signal
 //! handler sends it there and sets the thread's fault flag.
 
+use crate::heap_tags;
 use crate::thread::FAULTED;
 use core::arch::asm;
 use core::arch::x86_64::{__m128i, _mm_loadu_si128};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering};
+use sle_stm::heap_tags::{Block, Finding};
 use sle_stm::memory::{Memory, PAGE};
 
 /// Runs assembly, any instruction of which may fault and so skip the rest.
@@ -169,9 +171,6 @@ impl Memory for AppMemory {
     }
 
     fn page_equals(&self, address: usize, page: &[u8; PAGE]) -> bool {
-        if crate::start::has_avx512() {
-            return keeping_wide_registers(|| wide_page_equals(address, page));
-        }
         let equal: u32;
         // SAFETY: the loop reads one page from each side, both aligned.
         unsafe {
@@ -192,86 +191,19 @@ impl Memory for AppMemory {
         equal == 0xffff
     }
 
-    fn store_changes(&self, address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]) {
-        if crate::start::has_avx512() {
-            return keeping_wide_registers(|| wide_store_changes(address, old, new));
-        }
-        for (i, (old, new)) in old.as_chunks::<8>().0.iter().zip(new.as_chunks::<8>().0).enumerate() {
-            let mut changed = u64::from_le_bytes(*old) ^ u64::from_le_bytes(*new);
-            while changed != 0 {
-                let byte = changed.trailing_zeros() as usize / 8;
-                self.store(address + 8 * i + byte, &[new[byte]]);
-                changed &= !(0xff << (8 * byte));
-            }
-        }
-        *old = *new;
-    }
-
     fn may_be_private(&self, page: usize) -> bool {
         let start = crate::start::setup().start;
         let is_heap = || start.options.private_heap && !crate::modules::contains(page);
         (is_heap() || is_marked(start.marked_ranges as usize, page)) && !crate::aliases::touch(&(page..page + 1))
     }
-}
 
-/// Runs `work`, which may use `zmm30`, `zmm31` and `k1`. The application's are live in a section that is
-/// checked on its way, or that ends at a described lock's instruction.
-#[inline(always)]
-fn keeping_wide_registers<T>(work: impl FnOnce() -> T) -> T {
-    let mut saved = [[0u64; 8]; 2];
-    let mask: u64;
-    // SAFETY: callers have checked for AVX-512, and compiled code never uses these registers.
-    unsafe {
-        asm!(
-            "vmovdqu64 [{saved}], zmm30; vmovdqu64 [{saved} + 64], zmm31; kmovq {mask}, k1",
-            saved = in(reg) &raw mut saved, mask = out(reg) mask, options(nostack),
-        );
-        let outcome = work();
-        asm!(
-            "vmovdqu64 zmm30, [{saved}]; vmovdqu64 zmm31, [{saved} + 64]; kmovq k1, {mask}",
-            saved = in(reg) &raw const saved, mask = in(reg) mask, options(nostack),
-        );
-        outcome
+    fn block_at(&self, page: usize) -> Option<Block> {
+        heap_tags::block_at(page)
     }
-}
 
-/// [`Memory::store_changes`] with AVX-512.
-fn wide_store_changes(address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]) {
-    // SAFETY: the page has been probed, and the caller keeps the registers.
-    unsafe {
-        asm!(
-            "2: vmovdqu64 zmm31, [{new} + {i}]",
-            "vpcmpneqb k1, zmm31, [{old} + {i}]",
-            "vmovdqu8 [{page} + {i}] {{k1}}, zmm31",
-            "vmovdqu64 [{old} + {i}], zmm31",
-            "sub {i}, 64; jae 2b",
-            page = in(reg) address, old = in(reg) old, new = in(reg) new, i = inout(reg) PAGE - 64 => _,
-            options(nostack),
-        );
+    fn learn(&self, page: usize, finding: Finding) {
+        heap_tags::learn(page, finding);
     }
-}
-
-/// [`Memory::page_equals`] with AVX-512.
-fn wide_page_equals(address: usize, page: &[u8; PAGE]) -> bool {
-    let differing: u32;
-    // SAFETY: the loop reads one page from each side, and the caller keeps the registers.
-    unsafe {
-        guarded!(
-            [
-                "vpxorq zmm30, zmm30, zmm30",
-                "2:",
-                ".irp at, 0, 64, 128, 192",
-                // The truth table is that of `all | (ours ^ theirs)`.
-                "vmovdqu64 zmm31, [{a} + {i} + \\at]; vpternlogq zmm30, zmm31, [{b} + {i} + \\at], 0xf6",
-                ".endr",
-                "add {i}, 256; cmp {i}, {page}; jb 2b",
-                "vptestmq k1, zmm30, zmm30; kmovw {differing:e}, k1"
-            ],
-            a = in(reg) address, b = in(reg) page, i = inout(reg) 0usize => _, page = const PAGE,
-            differing = inout(reg) 1 => differing,
-        );
-    }
-    differing == 0
 }
 
 /// Whether `page` lies wholly in a range of the table that `include/sle-run.h` keeps at `table`.

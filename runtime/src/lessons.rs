@@ -4,7 +4,7 @@
 use crate::engine::{self, Engine};
 use crate::locks::Lock;
 use crate::report::LockLog;
-use crate::{modules, polling, start, sys, translation};
+use crate::{heap_tags, modules, polling, start, sys, translation};
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use sle_abi::journal::{Kind, Lesson};
 use sle_dbt::{AppAddr, Origin};
@@ -42,7 +42,8 @@ pub fn warm_up(engine: &Engine) {
     for (site, _) in recalled(Lesson::Paused) {
         engine.blacklist.condemn(Key::whole_site(site), sys::now());
     }
-    for (pc, variant) in recalled(Lesson::Trace).filter(|&(_, variant)| variant <= crate::barriers::PAGED) {
+    recalled(Lesson::Allocation).for_each(|(site, pages)| heap_tags::recall(site, pages));
+    for (pc, variant) in recalled(Lesson::Trace).filter(|&(_, variant)| variant <= crate::barriers::MERGED) {
         let _ = translation::get(engine, Origin { pc: AppAddr(pc), variant });
     }
 }

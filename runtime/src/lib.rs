@@ -22,6 +22,7 @@ mod frames;
 mod gathers;
 mod guarded;
 pub mod heap;
+mod heap_tags;
 mod hooks;
 mod host_calls;
 mod in_place;

@@ -2,11 +2,21 @@
 //! signal handler or in a `vfork` child, and mostly just look before the real function runs.
 
 use crate::entry::{Call, Next};
-use crate::{aliases, engine, hooks, modules, signals, supervisor, thread};
+use crate::{aliases, allocation, engine, heap_tags, hooks, modules, signals, supervisor, thread};
 use linux_raw_sys::general as linux;
-use sle_abi::catalogue::Service;
+use sle_abi::catalogue::{Allocation, Service};
 use sle_abi::setup::Hook;
 use sle_stm::memory::{PAGE, span};
+
+/// A call for a block that is large enough to be tagged.
+#[inline(never)]
+pub fn allocate(kind: Allocation, call: &Call, hook: &Hook) -> Next {
+    let (result, block) = allocation::call_natively(kind, hook, call.first_three());
+    if let Some(block) = block {
+        heap_tags::note(block.start as usize..block.end as usize, || call.return_address);
+    }
+    Next::Return(result)
+}
 
 #[inline(never)]
 pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {

@@ -11,6 +11,7 @@
 
 pub mod abort;
 pub mod blacklist;
+pub mod heap_tags;
 pub mod memory;
 pub mod order;
 pub mod pages;

@@ -1,5 +1,6 @@
 //! The application's memory as the logs see it, and the storage that the logs live in.
 
+use crate::heap_tags::{Block, Finding};
 use core::ops::Range;
 
 /// Access to application memory at addresses that a doomed section may have invented.
@@ -23,11 +24,12 @@ pub trait Memory {
     fn load_page(&self, address: usize, page: &mut [u8; PAGE]);
     /// Whether a whole page holds just these bytes.
     fn page_equals(&self, address: usize, page: &[u8; PAGE]) -> bool;
-    /// Writes to a page the bytes in which `new` differs from `old`, and no others. Then `old`
-    /// becomes `new`.
-    fn store_changes(&self, address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]);
-    /// Whether stores to this page may be published without their order and width.
+    /// Whether stores to this page may be published out of their order.
     fn may_be_private(&self, page: usize) -> bool;
+    /// The tagged heap block in this page, if one is known.
+    fn block_at(&self, page: usize) -> Option<Block>;
+    /// Hears what a section has found out about any such block.
+    fn learn(&self, page: usize, finding: Finding);
 }
 
 /// The unit of protection and of page tags.

@@ -2,6 +2,7 @@
 //! below its first lock call, and blocks that it allocated itself.
 
 use crate::memory::{overlap, within};
+use crate::writes::WIDEST;
 use core::mem::offset_of;
 use core::ops::Range;
 
@@ -9,15 +10,23 @@ use core::ops::Range;
 const FRESH_BLOCKS: usize = 8;
 
 /// A range of addresses in the form that translated code tests with one comparison: an access is
-/// inside if its distance from the start is below the limit for its size.
-#[derive(Default)]
+/// inside if its distance from the start is below the limit for its size, one of the first `SIZES` powers of two.
 #[repr(C)]
-pub struct Bounds {
+pub struct Bounds<const SIZES: usize> {
     start: usize,
-    limits: [usize; 7],
+    limits: [usize; SIZES],
 }
 
-impl Bounds {
+/// Bounds for any one access.
+pub type AccessBounds = Bounds<{ WIDEST.ilog2() as usize + 1 }>;
+
+impl<const SIZES: usize> Default for Bounds<SIZES> {
+    fn default() -> Self {
+        Self::new(0..0)
+    }
+}
+
+impl<const SIZES: usize> Bounds<SIZES> {
     /// Where translated code finds the start.
     pub const START: usize = offset_of!(Self, start);
 
@@ -26,7 +35,7 @@ impl Bounds {
         offset_of!(Self, limits) + size.ilog2() as usize * size_of::<usize>()
     }
 
-    fn new(bytes: Range<usize>) -> Self {
+    pub(crate) fn new(bytes: Range<usize>) -> Self {
         Self { start: bytes.start, limits: core::array::from_fn(|log| (bytes.len() + 1).saturating_sub(1 << log)) }
     }
 
@@ -39,10 +48,10 @@ impl Bounds {
 #[derive(Default)]
 #[repr(C)]
 pub struct Private {
-    stack: Bounds,
+    stack: AccessBounds,
     /// Only the newest block is written in place. A store to an older one is buffered, and so
     /// still lands after those that went before it.
-    newest: Bounds,
+    newest: AccessBounds,
     blocks: [Range<usize>; FRESH_BLOCKS],
     block_count: usize,
 }

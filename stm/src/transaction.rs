@@ -122,7 +122,7 @@ impl Transaction {
                 return bytes.zip(data).try_for_each(|(byte, data)| self.store(byte, &[*data], memory));
             }
             if let Some(copy) = first {
-                self.pages.bytes_mut(copy)[address % PAGE..][..data.len()].copy_from_slice(data);
+                self.pages.write(copy, address % PAGE, data);
                 return Ok(());
             }
         }
@@ -190,16 +190,16 @@ impl Transaction {
             let split = self.pages.find(page).or(self.pages.find(last)).is_some();
             return if split { Route::Split } else { Route::Logs };
         }
-        let wanted = self.pages.find(page).is_none() && self.pages.wants_copy(site, page);
+        let wanted = self.pages.find(page).is_none() && self.pages.wants_copy(site, page, memory);
         if wanted && self.copy_page(page, writes, memory).is_err() {
             return Route::Full;
         }
         let copy = if writes { self.writable_copy(page, memory) } else { self.pages.find(page) };
         let Some(copy) = copy else { return Route::Logs };
         if writes {
-            self.pages.bytes_mut(copy);
+            self.pages.make_private(copy);
         }
-        self.pages.fill_site(site, copy);
+        self.pages.fill_site(site, copy, writes);
         Route::Copy
     }
 
@@ -219,10 +219,9 @@ impl Transaction {
         self.pages.has_reordered |= beyond().next().is_some();
         let mut kept = [0; 2 * WIDEST];
         beyond().zip(&mut kept).for_each(|(byte, value)| *value = self.writes.lookup(byte, 1).0 as u8);
-        let bytes = self.pages.bytes_mut(copy);
         self.writes.drop_where(|at, data| {
             let inside = span(at, data.len()).zip(data).filter(|(byte, _)| whole.contains(byte));
-            inside.map(|(byte, &value)| bytes[byte - page] = value).count() > 0
+            inside.map(|(byte, &value)| self.pages.write(copy, byte - page, &[value])).count() > 0
         });
         beyond().zip(kept).try_for_each(|(byte, value)| self.writes.push(byte, &[value]))
     }

@@ -7,6 +7,7 @@ mod data_races;
 mod deadlocks;
 mod debian;
 mod debuggers;
+mod dense_loops;
 mod discover;
 mod doctor;
 mod errors;

@@ -4,9 +4,9 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::support::build::Build;
-use crate::support::in_repository;
 use crate::support::process::run;
 use crate::support::stats::{MANY_SECTIONS, Stats, StatsFile};
+use crate::support::{in_repository, scratch_directory};
 use crate::{fixture, reserve_cores};
 
 /// `SECTIONS` in `dense.h`.
@@ -115,6 +115,37 @@ fn private_heap_covers_all_of_a_threads_own_memory() {
     for memory in ["frame", "local", "threadprivate", "fresh"] {
         assert_mostly_elided(&stats_of(&["--private-heap"], &program, &[memory]));
     }
+}
+
+#[test]
+fn a_block_that_is_written_at_random_is_tagged_by_any_allocator_call() {
+    let program = fixture("tagged_blocks");
+    for source in ["malloc", "calloc", "realloc", "aligned_alloc", "posix_memalign", "section"] {
+        assert_mostly_elided(&stats_of(&["--private-heap"], &program, &[source, "one"]));
+    }
+    assert_too_big_for_the_logs(&stats_of(&["--private-heap"], &program, &["mmap", "one"]));
+}
+
+#[test]
+fn a_tag_holds_for_other_blocks_from_the_same_call() {
+    let program = fixture("tagged_blocks");
+    assert_too_big_for_the_logs(&stats_of(&["--private-heap"], &program, &["malloc", "pair"]));
+    assert_mostly_elided(&stats_of(&["--private-heap"], &program, &["malloc", "one-then-pair"]));
+}
+
+#[test]
+fn a_tag_is_kept_in_the_cache() {
+    let (program, folder) = (fixture("tagged_blocks"), scratch_directory());
+    let cache = folder.path().join("cache");
+    for pattern in ["one", "pair"] {
+        let options = ["--private-heap", "--cache", cache.to_str().unwrap()];
+        assert_mostly_elided(&stats_of(&options, &program, &["malloc", pattern]));
+    }
+}
+
+#[test]
+fn exact_when_a_tagged_block_is_shared() {
+    check_exact("tagged_blocks", &["malloc", "shared"]);
 }
 
 #[test]

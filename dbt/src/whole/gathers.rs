@@ -1,8 +1,9 @@
 //! Showing a tool a gather or a scatter, as one access for each lane that its mask selects.
 
+use crate::access::{Access, Body};
 use crate::asm::{Op, field, sized};
 use crate::context::{Context, VALUE};
-use crate::emitter::{Access, Body, Emitter};
+use crate::emitter::Emitter;
 use crate::tool::Tool;
 use iced_x86::{Code, ConditionCode, Instruction, Register};
 

@@ -16,6 +16,7 @@ use iced_x86::{
 use sle_abi::board::{Board, Counter, SHARDS};
 use sle_abi::catalogue::{Allocation, Family, Patience, Peek, Role, Service};
 use sle_abi::setup::{JUMP_BYTES, Patch, RETURNED, Setup, WATCH_BYTES};
+use sle_stm::heap_tags::BLOCK_BYTES;
 use sle_stm::policy::{DIVERT, Policy, STAMP, STRIPE_BITS, STRIPE_FACTOR};
 use std::mem::offset_of;
 use std::ops::Range;
@@ -38,6 +39,8 @@ pub struct Runtime {
     pub whole: bool,
     /// Whether it hears of every lock call that [`crate::deadlocks::gate`] does not deal with.
     pub deadlocks: bool,
+    /// Whether it hears of the blocks that can be tagged.
+    pub tags_heap: bool,
 }
 
 /// One function's gate.
@@ -69,7 +72,8 @@ impl Runtime {
             Role::Release(_) if self.profile => true,
             Role::Order(_) => false,
             Role::Release(family) | Role::Wait(family) => family.is_stamped() || self.count,
-            Role::Allocate(kind) => self.profile && !matches!(kind, Allocation::Free | Allocation::UsableSize),
+            Role::Allocate(Allocation::Free | Allocation::UsableSize) => false,
+            Role::Allocate(_) => self.profile || self.tags_heap,
         }
     }
 
@@ -106,6 +110,7 @@ impl Runtime {
             }
             Role::Release(family) => self.note_release(&mut asm, family, Rq::RDI),
             Role::Wait(family) => self.note_release(&mut asm, family, Rq::RSI),
+            Role::Allocate(kind) => test_size(&mut asm, kind),
             _ => dynasm!(asm; .arch x64; jmp ->runtime),
         }
         let original = at + asm.offset().0;
@@ -196,6 +201,18 @@ impl Runtime {
             );
         }
     }
+}
+
+/// Goes to the runtime if the block that is asked for could be tagged.
+fn test_size(asm: &mut VecAssembler<X64Relocation>, kind: Allocation) {
+    match kind {
+        Allocation::Calloc => dynasm!(asm; .arch x64; mov rax, rdi; imul rax, rsi),
+        Allocation::Aligned | Allocation::Realloc => dynasm!(asm; .arch x64; mov rax, rsi),
+        Allocation::PosixAligned => dynasm!(asm; .arch x64; mov rax, rdx),
+        _ => dynasm!(asm; .arch x64; mov rax, rdi),
+    }
+    let (least, most) = (*BLOCK_BYTES.start() as i32, *BLOCK_BYTES.end() as i32);
+    dynasm!(asm; .arch x64; sub rax, least; cmp rax, most - least; jbe ->runtime);
 }
 
 /// The start of the gate of a function whose return the runtime hears of. The runtime goes on at the

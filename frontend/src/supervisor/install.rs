@@ -81,6 +81,7 @@ pub fn runtime_at(base: Address, options: &Options) -> Runtime {
         profile: options.elide == Elide::Profile,
         whole: options.elide == Elide::Whole,
         deadlocks: options.elide.finds_deadlocks(),
+        tags_heap: options.private_heap,
     }
 }
 
@@ -226,6 +227,9 @@ pub type Hookable = (Found, Option<Displaced>);
 /// The functions of `module` that can be hooked together. A lock is elided only if all of its
 /// functions can be, and no lock of glibc's is unless its signal and mapping functions can.
 pub fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<Vec<Hookable>> {
+    // A dynamic program's own allocator may be compiled with callers that know which registers it spares.
+    let is_dynamic_program = module.contents.has_interpreter && !module.has_locks();
+    let runtime = &Runtime { tags_heap: runtime.tags_heap && !is_dynamic_program, ..*runtime };
     let (mut usable, mut broken) = (Vec::new(), Vec::new());
     for &found in
         module.contents.functions.iter().filter(|found| runtime.whole || !matches!(found.role(), Role::Order(_)))
@@ -237,7 +241,7 @@ pub fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<V
         let (entry, size) = (module.address(found.address), found.size as usize);
         match gates::displace(entry, &memory.read(entry, size + PADDING)?, size, runtime.patch_length(found.role())) {
             Ok(displaced) => usable.push((found, Some(displaced))),
-            // An allocator is patched only so that its blocks can be named.
+            // An allocator is patched only so that its blocks can be named or tagged.
             Err(_) if matches!(found.role(), Role::Allocate(_)) => usable.push((found, None)),
             Err(why) => {
                 tracing::warn!("cannot hook {}: {why:#}", FUNCTIONS[found.function].names[0]);

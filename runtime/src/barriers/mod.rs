@@ -1,12 +1,13 @@
 //! The tool that makes translated code speculative: inline barriers around every memory access.
 //!
-//! Code comes in three variants. A section starts in [`CLEAN`], where nothing is buffered and so a
+//! Code comes in four variants. A section starts in [`CLEAN`], where nothing is buffered and so a
 //! load is only logged. Its first shared store moves it to [`DIRTY`], where loads also consult the
-//! write filter. Sections that work densely on a few pages run in [`PAGED`].
+//! write filter. Sections that work densely on a few pages run in [`PAGED`], and their loops in [`MERGED`].
 //!
 //! The translator's `CURSOR` register is the read log's cursor. Neither log is checked for room:
 //! each ends at a guard page.
 
+mod copies;
 mod specialised;
 mod stores;
 mod vectors;
@@ -21,23 +22,21 @@ use crate::{hooks, start, sys};
 use core::mem::offset_of;
 use iced_x86::{Code, ConditionCode as If, MemoryOperand, Register};
 use sle_dbt::asm::{Label, Op, at, element, field, indexed};
-use sle_dbt::{ADDRESS, Access, CURSOR, Emitter, Hazard, Place, StringKind, StringOp, Tool, Use, VALUE};
-use sle_stm::memory::{Memory, PAGE};
+use sle_dbt::{ADDRESS, Access, CURSOR, Company, Emitter, Hazard, Place, StringKind, StringOp, Tool, Use, VALUE};
+use sle_stm::memory::Memory;
 use sle_stm::order::Order;
-use sle_stm::pages::{MAP_BYTES, Pages, SPARSE_MISSES, Site};
-use sle_stm::private::{Bounds, Private};
+use sle_stm::private::{AccessBounds, Private};
 use sle_stm::reads;
-use sle_stm::transaction::Route;
 use sle_stm::writes::WriteLog;
 
 pub const CLEAN: u8 = 0;
 pub const DIRTY: u8 = 1;
 pub const PAGED: u8 = 2;
+pub const MERGED: u8 = 3;
 
 const STACK: usize = offset_of!(Thread, transaction.private) + Private::STACK;
 const NEWEST_BLOCK: usize = offset_of!(Thread, transaction.private) + Private::NEWEST;
 const FILTER: usize = offset_of!(Thread, transaction.writes) + WriteLog::FILTER;
-const PAGES: usize = offset_of!(Thread, transaction.pages);
 const LOADED: usize = offset_of!(Thread, scratch.loaded);
 const OLD_VALUE: usize = offset_of!(Thread, scratch.old_value);
 const OVER: usize = offset_of!(Thread, scratch.over);
@@ -76,10 +75,13 @@ impl Tool for Barriers {
         if access.how == Use::Read && constant {
             return e.perform_in_place(access);
         }
+        if let (MERGED, Company::Follows(leader)) = (e.variant(), e.company()) {
+            return copies::follow(e, access, leader);
+        }
         let done = e.label();
         let inline = access.size.is_power_of_two() && access.how != Use::PartialWrite;
-        if !inline && access.how != Use::Read && e.variant() == CLEAN {
-            return e.restart_in(DIRTY);
+        if !inline && access.how != Use::Read && restarts_for_host_store(e) {
+            return;
         }
         if let Some(base) = bare_register(access).filter(|_| e.variant() == CLEAN && !e.is_indirect_branch()) {
             e.bounds_progress();
@@ -99,22 +101,38 @@ impl Tool for Barriers {
     }
 
     fn string(&self, e: &mut Emitter, op: StringOp) {
-        if e.variant() == CLEAN && matches!(op.kind, StringKind::Move | StringKind::Store) {
-            return e.restart_in(DIRTY);
+        if !(matches!(op.kind, StringKind::Move | StringKind::Store) && restarts_for_host_store(e)) {
+            e.call_host(HostCall::String(op).number());
         }
-        e.call_host(HostCall::String(op).number());
     }
 
     fn scattered(&self, e: &mut Emitter, element: &Access) {
-        if e.variant() == CLEAN && element.how != Use::Read {
-            return e.restart_in(DIRTY);
+        if !(element.how != Use::Read && restarts_for_host_store(e)) {
+            crate::gathers::emit(e, element);
         }
-        crate::gathers::emit(e, element);
+    }
+
+    fn next_variant(&self, variant: u8, in_company: bool) -> u8 {
+        match variant {
+            PAGED | MERGED if in_company => MERGED,
+            MERGED => PAGED,
+            _ => variant,
+        }
     }
 
     fn stack_replaced(&self, e: &mut Emitter) {
         e.store(field(offset_of!(Thread, scratch.replaced_stack)), Register::RSP);
     }
+}
+
+/// Leaves a variant that cannot go on after the host has made a store, and says whether this was one.
+fn restarts_for_host_store(e: &mut Emitter) -> bool {
+    match e.variant() {
+        CLEAN => e.restart_in(DIRTY),
+        MERGED => e.restart_in(PAGED),
+        _ => return false,
+    }
+    true
 }
 
 fn is_fixed_thread_word(offset: i64) -> bool {
@@ -149,11 +167,11 @@ fn plain_destination(access: &Access) -> Option<Register> {
 // Each function below starts with the address in `ADDRESS` and the application's flags, makes the
 // access, and then falls through or jumps to `done`.
 
-/// Compares so that "below" means that the access lies within the `Bounds` at `bounds`.
+/// Compares so that "below" means that the access lies within the `AccessBounds` at `bounds`.
 fn compare_with_bounds(e: &mut Emitter, bounds: usize, size: usize) {
     e.mov(VALUE, ADDRESS);
-    e.op(Op::Sub, VALUE, field(bounds + Bounds::START));
-    e.op(Op::Cmp, VALUE, field(bounds + Bounds::limit(size)));
+    e.op(Op::Sub, VALUE, field(bounds + AccessBounds::START));
+    e.op(Op::Cmp, VALUE, field(bounds + AccessBounds::limit(size)));
 }
 
 fn at_its_address(access: &Access) -> MemoryOperand {
@@ -165,13 +183,13 @@ fn on_stack(e: &mut Emitter, access: &Access, done: Label) {
     let check = e.label();
     e.keep_flags();
     e.bind(check);
-    e.op(Op::Sub, ADDRESS, field(STACK + Bounds::START));
-    e.op(Op::Cmp, ADDRESS, field(STACK + Bounds::limit(access.size)));
+    e.op(Op::Sub, ADDRESS, field(STACK + AccessBounds::START));
+    e.op(Op::Cmp, ADDRESS, field(STACK + AccessBounds::limit(access.size)));
     let elsewhere = e.out_of_line(|e| {
-        e.op(Op::Add, ADDRESS, field(STACK + Bounds::START));
+        e.op(Op::Add, ADDRESS, field(STACK + AccessBounds::START));
         if access.how != Use::Read {
             let above = e.label();
-            e.op(Op::Cmp, ADDRESS, field(STACK + Bounds::START));
+            e.op(Op::Cmp, ADDRESS, field(STACK + AccessBounds::START));
             e.jump_if(If::ae, above);
             e.call_host(HostCall::GrowStack.number());
             e.jump(check);
@@ -192,7 +210,7 @@ fn on_stack(e: &mut Emitter, access: &Access, done: Label) {
 }
 
 fn shared(e: &mut Emitter, access: &Access, done: Label) {
-    if e.variant() == PAGED { through_page_copy(e, access, done) } else { through_logs(e, access, done) }
+    if e.variant() >= PAGED { copies::access(e, access, done) } else { through_logs(e, access, done) }
 }
 
 fn through_logs(e: &mut Emitter, access: &Access, done: Label) {
@@ -318,45 +336,4 @@ fn through_host(e: &mut Emitter, access: &Access) {
             e.call_host(HostCall::Store { size, masked }.number());
         }
     }
-}
-
-/// An access that is probably to the page whose copy this instruction used last.
-fn through_page_copy(e: &mut Emitter, access: &Access, done: Label) {
-    let (size, writes) = (access.size, access.how != Use::Read);
-    let site = Site::index(e.pc().0, writes);
-    let site_field = |offset: usize| field(PAGES + Pages::site(site) + offset);
-    let check = e.label();
-    e.keep_flags();
-    e.bind(check);
-    e.op(Op::Sub, ADDRESS, site_field(Site::PAGE));
-    e.op_constant(Op::Cmp, ADDRESS, (PAGE - size) as i32);
-    let another_page = e.out_of_line(|e| {
-        let (ask, logs) = (e.label(), e.label());
-        e.op(Op::Add, ADDRESS, site_field(Site::PAGE));
-        e.op_memory(Op::Cmp, site_field(Site::MISSES), SPARSE_MISSES as i32, 4);
-        e.jump_if(If::b, ask);
-        for byte in [0, size as i64 - 1] {
-            e.lea(VALUE, at(ADDRESS, byte));
-            e.shift_right(VALUE, PAGE.ilog2());
-            e.op_constant(Op::And, VALUE, MAP_BYTES as i32 - 1);
-            e.compare_zero(element(PAGES + Pages::MAP, VALUE), 1);
-            e.jump_if(If::ne, ask);
-        }
-        e.bind(logs);
-        e.restore_flags();
-        through_logs(e, access, done);
-        e.jump(done);
-        e.bind(ask);
-        e.call_host(HostCall::Route { size, writes, site }.number());
-        e.op_constant(Op::Cmp, VALUE, Route::Logs as i32);
-        e.jump_if(If::b, check);
-        e.jump_if(If::e, logs);
-        e.restore_flags();
-        through_host(e, access);
-        e.jump(done);
-    });
-    e.jump_if(If::a, another_page);
-    e.op(Op::Add, ADDRESS, site_field(Site::COPY));
-    e.restore_flags();
-    e.perform(access, Place::memory(at(ADDRESS, 0)));
 }

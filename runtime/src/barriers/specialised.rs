@@ -4,7 +4,7 @@
 //! that needs no log tests inline whether it is still there, and takes the ordinary barrier if not.
 //! So a guess only ever changes speed.
 
-use super::{Barriers, NEWEST_BLOCK, STACK, at_its_address, compare_with_bounds, shared};
+use super::{Barriers, MERGED, NEWEST_BLOCK, STACK, at_its_address, compare_with_bounds, shared};
 use crate::frames::RED_ZONE;
 use crate::modules;
 use crate::thread::Thread;
@@ -115,6 +115,7 @@ impl Tool for Specialised {
 
     fn access(&self, e: &mut Emitter, access: &Access) {
         let open = access.how == Use::Read
+            && e.variant() != MERGED
             && access.size.is_power_of_two()
             && !access.is_on_stack()
             && access.fixed_address().is_none()
@@ -146,6 +147,11 @@ impl Tool for Specialised {
 
     fn scattered(&self, e: &mut Emitter, element: &Access) {
         Barriers.scattered(e, element);
+    }
+
+    /// Merged code makes no guesses.
+    fn next_variant(&self, variant: u8, in_company: bool) -> u8 {
+        Barriers.next_variant(variant, in_company && !self.has_guessed())
     }
 
     fn stack_replaced(&self, e: &mut Emitter) {

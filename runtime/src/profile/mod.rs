@@ -192,22 +192,13 @@ fn release(call: &Call, lock: Lock) -> Next {
 
 /// Calls an allocator as the application did with its stack pointer at `stack`, and notes the block.
 fn allocate(kind: Allocation, hook: &Hook, arguments: [u64; 3], stack: u64) -> u64 {
-    // SAFETY: this is the application's own call.
-    let result = unsafe { hooks::call(hook.original, arguments) };
+    let (result, block) = crate::allocation::call_natively(kind, hook, arguments);
     let word = |address: u64| crate::guarded::AppMemory.load(address as usize, 8);
-    let [first, second, third] = arguments;
-    let (address, size) = match kind {
-        Allocation::Malloc => (result, first),
-        Allocation::Calloc => (result, first.wrapping_mul(second)),
-        Allocation::Aligned | Allocation::Realloc => (result, second),
-        Allocation::PosixAligned if result as u32 == 0 => (word(first), third),
-        _ => (0, 0),
-    };
-    if let Some(recording) = start::recording().filter(|_| address != 0) {
+    if let Some((recording, block)) = start::recording().zip(block) {
         // The stack may end with the page, and a fault here would be the application's.
         let near = |at: u64| if (at ^ stack) < sle_stm::memory::PAGE as u64 { word(at) } else { 0 };
         let stack = core::array::from_fn(|i| near(stack + 8 * i as u64));
-        recording.blocks.note(Block { address, size, time: sys::now(), stack });
+        recording.blocks.note(Block { address: block.start, size: block.end - block.start, time: sys::now(), stack });
     }
     result
 }

@@ -37,16 +37,13 @@ impl Call {
     #[inline]
     pub fn allocated(&self, result: u64) -> Option<Range<u64>> {
         let [first, second, third, ..] = self.arguments;
-        let (start, size) = match self.role() {
-            Role::Allocate(Allocation::Malloc) => (result, first),
-            Role::Allocate(Allocation::Calloc) => (result, first.wrapping_mul(second)),
-            Role::Allocate(Allocation::Aligned | Allocation::Realloc) => (result, second),
-            // SAFETY: any bits are a word.
-            Role::Allocate(Allocation::PosixAligned) if result as u32 == 0 => (unsafe { user::read(first) }?, third),
-            Role::Order(Order::AllocatePages) => (result, first.checked_next_multiple_of(PAGE as u64)?),
+        let (kind, first) = match self.role() {
+            Role::Allocate(kind) => (kind, first),
+            Role::Order(Order::AllocatePages) => (Allocation::Malloc, first.checked_next_multiple_of(PAGE as u64)?),
             _ => return None,
         };
-        (start != 0).then(|| start..start.saturating_add(size))
+        // SAFETY: any bits are a word.
+        kind.block([first, second, third], result, |address| unsafe { user::read(address) })
     }
 }
 

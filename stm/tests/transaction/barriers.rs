@@ -4,7 +4,7 @@ use std::ptr::{self, with_exposed_provenance_mut};
 use std::slice;
 
 use sle_stm::memory::{Memory, span};
-use sle_stm::pages::{Pages, Site, page_of};
+use sle_stm::pages::{Pages, Site};
 use sle_stm::reads;
 use sle_stm::transaction::{Route, Transaction};
 use sle_stm::writes::{self, WriteLog};
@@ -79,28 +79,39 @@ impl Thread {
         entry.starts_with(&head).then(|| entry[writes::DATA..][..size].to_vec())
     }
 
-    /// The bytes of a page copy, reached through a site that `route` has just filled.
-    fn copy(&mut self, site: usize, address: usize, size: usize) -> &mut [u8] {
+    /// Where the copy of these bytes is, if `site` reaches them.
+    pub fn reached(&self, site: usize, address: usize, size: usize) -> Option<usize> {
         let pages = ptr::from_ref(&self.transaction.pages).cast::<usize>();
-        // SAFETY: the offsets are those of two words of a site.
-        let [page, copy] = [Site::PAGE, Site::COPY].map(|field| unsafe { *pages.byte_add(Pages::site(site) + field) });
-        assert_eq!([page, page], [page_of(address), page_of(address + size - 1)]);
-        // SAFETY: the bytes lie within the copy, which the transaction owns.
-        unsafe { slice::from_raw_parts_mut(with_exposed_provenance_mut(copy + address - page), size) }
+        // SAFETY: the offsets are those of words of a site.
+        let [start, limit, copy, shift] = [Site::START, Site::limit(size), Site::COPY, Site::SHIFT]
+            .map(|field| unsafe { *pages.byte_add(Pages::site(site) + field) });
+        let offset = Some(address.wrapping_sub(start)).filter(|&offset| offset < limit)?;
+        assert_eq!(copy + offset, address.wrapping_add(shift));
+        Some(copy + offset)
+    }
+
+    /// The bytes of a page copy that `site` reaches, or those at a distance from them.
+    fn copy(&mut self, site: usize, address: usize, size: usize, distance: i64) -> &mut [u8] {
+        let copy = self.reached(site, address, size).unwrap().wrapping_add_signed(distance as isize);
+        // SAFETY: the bytes lie within the copies or their marks, which the transaction owns.
+        unsafe { slice::from_raw_parts_mut(with_exposed_provenance_mut(copy), size) }
     }
 
     /// Asks as often as a dense loop would, if the access is in one or if copies exist.
     fn route(&mut self, dense: bool, address: usize, size: usize, writes: bool, memory: &Array) -> (Route, usize) {
         let site = Site::index(2 * u64::from(dense), writes);
         let times = if dense { 10 } else { usize::from(!self.transaction.pages.is_empty()) };
-        let ask = |_, _| self.transaction.route(site, span(address, size), writes, memory);
+        let ask = |_, _| match self.reached(site, address, size) {
+            Some(_) => Route::Copy,
+            None => self.transaction.route(site, span(address, size), writes, memory),
+        };
         ((0..times).fold(Route::Logs, ask), site)
     }
 
     pub fn load(&mut self, dense: bool, address: usize, size: usize, memory: &Array) -> Vec<u8> {
         let (route, site) = self.route(dense, address, size, false, memory);
         if route == Route::Copy {
-            return self.copy(site, address, size).to_vec();
+            return self.copy(site, address, size, 0).to_vec();
         }
         if let Some(data) = self.forwarded(address, size, 0).filter(|_| route == Route::Logs) {
             return data;
@@ -123,7 +134,10 @@ impl Thread {
     pub fn store(&mut self, dense: bool, address: usize, data: &[u8], memory: &Array) {
         let size = data.len();
         match self.route(dense, address, size, true, memory) {
-            (Route::Copy, site) => return self.copy(site, address, size).copy_from_slice(data),
+            (Route::Copy, site) => {
+                self.copy(site, address, size, Pages::WRITTEN).fill(!0);
+                return self.copy(site, address, size, 0).copy_from_slice(data);
+            }
             (Route::Split, _) => return self.transaction.write(address, data, memory).unwrap(),
             _ if self.transaction.private.takes_store(&span(address, size)) => return memory.store(address, data),
             _ => {}

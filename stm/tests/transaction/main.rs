@@ -2,6 +2,7 @@
 #![cfg(not(loom))]
 
 mod barriers;
+mod heap_tags;
 mod memory;
 mod model;
 #[path = "../support/mod.rs"]
@@ -14,6 +15,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use sle_stm::abort::Abort;
+use sle_stm::heap_tags::Finding;
 use sle_stm::memory::{PAGE, overlap, span};
 use sle_stm::reads::{self, Mismatch};
 use sle_stm::writes;
@@ -81,6 +83,10 @@ fn check_sections(cases: u32, ways: &'static [Way], private: bool, length: Range
         let section = (vec(step(ways, private), length), vec(shared_address(), 0..12), prop::bool::weighted(0.8));
         check(cases, (any::<bool>(), vec(section, 1..4)), |(private_heap, sections)| {
             let (mut thread, memory) = (Thread::new(), Array::new(private_heap));
+            if sections.len() == 2 {
+                memory.tags.note(span(BASE + 64, 3 * PAGE), 1);
+                memory.tags.learn(BASE, Finding::Dense);
+            }
             for (steps, changes, commits) in sections {
                 let Some(mut section) = Section::run(&mut thread, &memory, &steps) else { continue };
                 section.check_validation(&changes);

@@ -3,7 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
 
+use sle_stm::heap_tags::{Block, Finding, HeapTags};
 use sle_stm::memory::{Memory, PAGE};
+
+use crate::support::zeroed;
 
 /// Two pages below a multiple of 64 KiB, where the write filter's index wraps.
 pub const BASE: usize = 0x7_0000 - 2 * PAGE;
@@ -18,13 +21,16 @@ pub struct Array {
     /// (address, data), oldest first.
     pub stores: RefCell<Vec<(usize, Vec<u8>)>>,
     pub private_heap: bool,
+    pub tags: Box<HeapTags>,
     faulted: Cell<bool>,
 }
 
 impl Array {
     pub fn new(private_heap: bool) -> Self {
         let bytes = (0..BYTES as u32).map(|i| (i.wrapping_mul(0x9e37_79b1) >> 24) as u8).collect();
-        Self { bytes: RefCell::new(bytes), stores: RefCell::default(), private_heap, faulted: Cell::new(false) }
+        // SAFETY: its documentation says so.
+        let tags = unsafe { zeroed() };
+        Self { tags, bytes: RefCell::new(bytes), stores: RefCell::default(), private_heap, faulted: Cell::new(false) }
     }
 
     pub fn get(&self, address: usize, size: usize) -> Vec<u8> {
@@ -71,13 +77,15 @@ impl Memory for Array {
         self.bytes.borrow()[offsets(address, PAGE)] == *page
     }
 
-    fn store_changes(&self, address: usize, old: &mut [u8; PAGE], new: &[u8; PAGE]) {
-        assert!(self.private_heap, "stores lost their order without leave");
-        (0..PAGE).filter(|&i| old[i] != new[i]).for_each(|i| self.store(address + i, &new[i..=i]));
-        *old = *new;
-    }
-
     fn may_be_private(&self, _: usize) -> bool {
         self.private_heap
+    }
+
+    fn block_at(&self, page: usize) -> Option<Block> {
+        self.tags.block_at(page)
+    }
+
+    fn learn(&self, page: usize, finding: Finding) {
+        self.tags.learn(page, finding);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use sle_stm::memory::{PAGE, aligned_pieces, span};
+use sle_stm::memory::{PAGE, aligned_pieces, span, within};
 
 use crate::barriers::{Thread, sum};
 use crate::memory::{Array, BASE, offsets};
@@ -188,9 +188,20 @@ impl<'a> Section<'a> {
         let mut stores = self.memory.stores.take();
         let mut stored = stores.iter().flat_map(|(address, data)| span(*address, data.len()));
         assert_eq!(stored.find(|byte| !self.written.contains(byte)), None, "a neighbouring byte was stored to");
+        // What a store puts beyond a page that is copied later is buffered again, byte by byte.
+        let straddles = self.shared_stores.iter().any(|(at, data)| at % PAGE + data.len() > PAGE);
+        for (address, data) in self.shared_stores.iter().filter(|(at, data)| data.len() <= 8 && at % data.len() == 0) {
+            let whole = |(at, stored): &(usize, Vec<u8>)| within(&span(*address, data.len()), &span(*at, stored.len()));
+            assert!(straddles || stores.iter().any(whole), "a word at {address:#x} was torn");
+        }
+        stores.retain(|&(address, _)| is_shared(address));
         if transaction.pages.is_empty() {
-            stores.retain(|&(address, _)| is_shared(address));
             assert_eq!(stores, self.shared_stores, "stores lost their order or width");
+        } else if !self.memory.private_heap {
+            let bytes = |stores: &[(usize, Vec<u8>)]| -> Vec<usize> {
+                stores.iter().flat_map(|(address, data)| span(*address, data.len())).collect()
+            };
+            assert_eq!(bytes(&stores), bytes(&self.shared_stores), "stores lost their order without leave");
         }
     }
 }

@@ -1,64 +1,41 @@
 //! Page tags: sections that work densely on a few pages skip the logs for them.
 //!
 //! The first dense use of a page copies it, and the section then works on the copy. At commit the
-//! page must still equal the original, and the bytes that differ are published. A tag is therefore
+//! page must still equal the original, and the bytes that were written are published. A tag is therefore
 //! only a prediction: whoever else touches the page, and however, causes at worst a conflict.
 //!
 //! | tag | meaning |
 //! |---|---|
 //! | read-only | loads come from the copy |
-//! | private | loads and stores use the copy; the stores lose their order and width |
+//! | private | loads and stores use the copy; the stores lose their order |
 //! | shared | the page once changed under a copy, so this thread logs its accesses |
 //!
 //! A private page's copy is kept for the next section, until it once proves out of date.
 //!
-//! Each instruction has a [`Site`] that remembers the copy it used last, which translated code
-//! tests inline. A site that keeps moving between pages stops asking for copies.
+//! Each instruction has a [`Site`] that remembers the copies it used last, which translated code
+//! tests inline. A site that keeps moving between pages stops asking for copies, unless it keeps to a
+//! block that has [a tag of its own](crate::heap_tags).
 
+mod publish;
+mod site;
+
+pub use site::{SPARSE_MISSES, Site, WIDEST_TEST};
+
+use crate::heap_tags::{Block, Finding, Tag};
 use crate::memory::{Memory, PAGE, overlap, span};
 use crate::sync::scatter;
 use core::mem::offset_of;
 use core::ops::Range;
+use site::ALL_SITES;
 
 /// The most pages that one attempt copies.
-const COPIES: usize = u32::BITS as usize;
-/// Sites for loads; as many again serve stores.
-const SITES: usize = 256;
-/// A site that comes to one page this often in a row is dense.
-const DENSE_RUN: u32 = 8;
-/// A site that is refused this often in a row is sparse.
-pub const SPARSE_MISSES: u32 = 64;
+pub(crate) const COPIES: usize = u32::BITS as usize;
 /// The size of the map that says which pages may have copies.
 pub const MAP_BYTES: usize = 4096;
 const TAG_BITS: u32 = 9;
 const SHARED: usize = 1;
 /// The page changes between sections, so each has to copy it afresh.
 const NEVER_KEPT: usize = 2;
-
-/// What one instruction has met. While `page` is zero only a null pointer matches, and still faults.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Site {
-    page: usize,
-    copy: usize,
-    last_page: usize,
-    run: u32,
-    misses: u32,
-}
-
-impl Site {
-    /// Where translated code finds the address of the page.
-    pub const PAGE: usize = offset_of!(Self, page);
-    /// Where translated code finds the address of its copy.
-    pub const COPY: usize = offset_of!(Self, copy);
-    /// Where translated code finds the count to compare with [`SPARSE_MISSES`].
-    pub const MISSES: usize = offset_of!(Self, misses);
-
-    /// The site of the instruction at `pc`. Those of one loop never share a site.
-    pub const fn index(pc: u64, writes: bool) -> usize {
-        (pc as usize / 2) % SITES + if writes { SITES } else { 0 }
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -90,14 +67,17 @@ pub struct Pages {
     kept: u32,
     /// Whether making a copy has moved part of a buffered store to the end of the write log.
     pub(crate) has_reordered: bool,
+    attempt: u32,
     held: [Held; COPIES],
-    filled_sites: [u64; 2 * SITES / 64],
-    sites: [Site; 2 * SITES],
+    filled_sites: [u64; ALL_SITES / 64],
+    sites: [Site; ALL_SITES],
     /// At the number, modulo its size, of each page that has a copy: one more than some copy's index.
     map: [u8; MAP_BYTES],
     /// Pages, with a tag in their low bits.
     tags: [usize; 1 << TAG_BITS],
     working: [Buffer; COPIES],
+    /// All ones in each byte that this attempt has written.
+    written: [Buffer; COPIES],
     /// What each private page held before the first store.
     originals: [Buffer; COPIES],
 }
@@ -110,6 +90,9 @@ pub const fn page_of(address: usize) -> usize {
 impl Pages {
     /// Where translated code finds the map.
     pub const MAP: usize = offset_of!(Self, map);
+
+    /// How far from a byte of a copy translated code marks it, with all ones, as written.
+    pub const WRITTEN: i64 = (offset_of!(Self, written) - offset_of!(Self, working)) as i64;
 
     /// Where translated code finds the [`Site`] with this index.
     pub const fn site(index: usize) -> usize {
@@ -140,27 +123,42 @@ impl Pages {
     }
 
     /// Notes that `site` came to `page`, which has no copy, and says whether one would pay.
-    pub(crate) fn wants_copy(&mut self, site: usize, page: usize) -> bool {
+    pub(crate) fn wants_copy(&mut self, site: usize, page: usize, memory: &impl Memory) -> bool {
         let retired = self.map[page / PAGE % MAP_BYTES] != 0 && self.held().any(|(_, held)| held.page == page);
         let refused = retired || self.tag(page) == page | SHARED;
-        let site = &mut self.sites[site];
-        if site.run < DENSE_RUN {
-            site.run = if site.last_page == page { site.run + 1 } else { 1 };
-        }
+        let (site, block) = (&mut self.sites[site], memory.block_at(page));
+        let dense = site.visit(page);
         if self.in_use == u32::MAX {
-            site.run = 0;
+            site.doubt();
+            memory.learn(page, Finding::TooMany);
+            return false;
         }
-        site.last_page = page;
-        site.misses = site.misses.saturating_add(1);
-        site.run >= DENSE_RUN && !refused
+        let dense = match block {
+            Some(Block { tag: Tag::Dense, .. }) => true,
+            Some(Block { tag: Tag::Shared, .. }) => false,
+            Some(Block { ref pages, .. }) if let Some(own) = site.hop(page, pages.clone(), self.attempt) => {
+                memory.learn(own, Finding::Dense);
+                true
+            }
+            _ => dense,
+        };
+        dense && !refused
+    }
+
+    /// Which copy to make of `page`. If it can be, that is next to its neighbours', so that one site reaches them all.
+    fn place(&self, page: usize, memory: &impl Memory) -> usize {
+        let block = memory.block_at(page).map_or(span(page, PAGE), |block| block.pages);
+        let first = (block.start / PAGE % COPIES).min(COPIES.saturating_sub(block.len() / PAGE));
+        let best = 1 << ((first + (page - block.start) / PAGE) % COPIES);
+        let free = !self.in_use & !self.kept;
+        [free & best, free, self.kept].into_iter().find_map(|choice| bits(choice.into()).next()).unwrap_or(0)
     }
 
     /// Copies `page`, or takes up the copy that an earlier commit left, after [`Self::wants_copy`]
     /// agreed.
     pub(crate) fn copy(&mut self, page: usize, memory: &impl Memory) -> usize {
         let kept = bits(self.kept.into()).find(|&copy| self.held[copy].page == page);
-        let free = bits((!self.in_use & !self.kept).into()).chain(bits(self.kept.into())).next();
-        let copy = kept.or(free).unwrap_or(0);
+        let copy = kept.unwrap_or_else(|| self.place(page, memory));
         self.kept &= !(1 << copy);
         if kept.is_none() {
             memory.load_page(page, &mut self.working[copy].0);
@@ -194,20 +192,36 @@ impl Pages {
         self.held[copy].state == State::Private
     }
 
-    /// The copy's bytes for writing, which makes the page private.
-    pub(crate) fn bytes_mut(&mut self, copy: usize) -> &mut [u8; PAGE] {
+    /// Readies a copy for stores.
+    pub(crate) fn make_private(&mut self, copy: usize) {
         if !self.is_private(copy) && !self.held[copy].reused {
             self.originals[copy].0 = self.working[copy].0;
         }
         self.held[copy].state = State::Private;
-        &mut self.working[copy].0
     }
 
-    /// Points `site` at a copy.
-    pub(crate) fn fill_site(&mut self, site: usize, copy: usize) {
+    /// Stores `data` at `offset` in a copy.
+    pub(crate) fn write(&mut self, copy: usize, offset: usize, data: &[u8]) {
+        self.make_private(copy);
+        self.working[copy].0[offset..][..data.len()].copy_from_slice(data);
+        self.written[copy].0[offset..][..data.len()].fill(!0);
+    }
+
+    /// Points `site` at a copy, and at those around it that continue it and allow the same.
+    pub(crate) fn fill_site(&mut self, site: usize, copy: usize, writes: bool) {
+        let page_in = |other: usize| self.held[copy].page.wrapping_add(other * PAGE).wrapping_sub(copy * PAGE);
+        let continues = |&other: &usize| {
+            let Held { page, state, .. } = self.held[other];
+            let allows = state == State::Private || (state == State::ReadOnly && !writes);
+            self.in_use >> other & 1 != 0 && page == page_in(other) && allows
+        };
+        let first = (0..copy).rev().take_while(continues).last().unwrap_or(copy);
+        let count = copy + 1 - first + (copy + 1..COPIES).take_while(continues).count();
+        let pages = span(page_in(first), count * PAGE);
+        // Translated code reaches the marks through this address too.
+        let buffers = core::ptr::from_mut(self).expose_provenance() + offset_of!(Self, working);
+        self.sites[site].fill(pages, buffers + first * PAGE);
         self.filled_sites[site / 64] |= 1 << (site % 64);
-        let address = self.working[copy].0.as_mut_ptr().expose_provenance();
-        self.sites[site] = Site { page: self.held[copy].page, copy: address, misses: 0, ..self.sites[site] };
     }
 
     /// Stops using a read-only copy whose page is about to get a logged store.
@@ -228,8 +242,7 @@ impl Pages {
     fn empty_sites(&mut self) {
         for (word, filled) in self.filled_sites.iter_mut().enumerate() {
             for bit in bits(core::mem::take(filled)) {
-                let site = &mut self.sites[64 * word + bit];
-                (site.page, site.copy) = (0, 0);
+                self.sites[64 * word + bit].empty();
             }
         }
     }
@@ -240,10 +253,15 @@ impl Pages {
         for copy in bits(self.in_use.into()) {
             let Held { page, reused, .. } = self.held[copy];
             let original = if self.is_private(copy) { &self.originals[copy].0 } else { &self.working[copy].0 };
-            if !memory.faulted() && !memory.page_equals(page, original) {
-                self.tags[scatter(page as u64, TAG_BITS)] = page | if reused { NEVER_KEPT } else { SHARED };
-                unchanged = false;
+            if memory.faulted() || memory.page_equals(page, original) {
+                memory.learn(page, Finding::Held);
+                continue;
             }
+            self.tags[scatter(page as u64, TAG_BITS)] = page | if reused { NEVER_KEPT } else { SHARED };
+            if !reused {
+                memory.learn(page, Finding::Changed);
+            }
+            unchanged = false;
         }
         unchanged && !memory.faulted()
     }
@@ -252,7 +270,8 @@ impl Pages {
     pub(crate) fn publish(&mut self, memory: &impl Memory) {
         for copy in bits(self.in_use.into()) {
             if self.is_private(copy) {
-                memory.store_changes(self.held[copy].page, &mut self.originals[copy].0, &self.working[copy].0);
+                let (written, original) = (&mut self.written[copy].0, &mut self.originals[copy].0);
+                publish::publish(self.held[copy].page, &self.working[copy].0, written, original, memory);
                 self.published |= 1 << copy;
             }
         }
@@ -260,6 +279,7 @@ impl Pages {
 
     #[inline]
     pub(crate) fn clear(&mut self) {
+        self.attempt = self.attempt.wrapping_add(1);
         if !self.is_empty() {
             self.put_copies_away();
         }
@@ -271,6 +291,9 @@ impl Pages {
         for copy in bits(core::mem::take(&mut self.in_use).into()) {
             let Held { page, state, reused } = self.held[copy];
             let mirrored = published >> copy & 1 != 0 || (reused && state == State::ReadOnly);
+            if state == State::Private && !mirrored {
+                self.written[copy].0.fill(0);
+            }
             self.kept |= u32::from(mirrored && page_of(self.tag(page)) != page) << copy;
             self.map[page / PAGE % MAP_BYTES] = 0;
         }
