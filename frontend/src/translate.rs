@@ -64,8 +64,8 @@ struct Reports<'a> {
 
 impl<'a> Reports<'a> {
     fn open(arguments: &'a Translate) -> Result<Self> {
-        let open = |path: &Option<PathBuf>| path.as_deref().map(Output::open).transpose();
-        let (stats_json, dump) = (open(&arguments.stats_json)?, open(&arguments.listings.dump)?);
+        let open = Output::open_any;
+        let (stats_json, dump) = (open(&arguments.stats.as_json)?, open(&arguments.listings.dump)?);
         let trace = open(&arguments.trace)?.map(Output::begin).map(|(path, out)| Trace { path, out: Ok(out) });
         Ok(Self { arguments, trace, stats_json, dump })
     }
@@ -90,7 +90,7 @@ impl Observer for Reports<'_> {
             instructions_stepped: board.whole.stepped.load(Relaxed),
             instructions: self.arguments.count.then(counted),
         };
-        if self.arguments.stats {
+        if self.arguments.stats.in_words {
             let Stats { blocks_translated, programs, flushes, blocks_withdrawn, instructions_stepped, .. } = stats;
             say(format_args!(
                 "programs {programs}, blocks translated {blocks_translated}, withdrawn {blocks_withdrawn}, \

@@ -71,27 +71,33 @@ pub fn shares_file(flags: u32) -> bool {
     flags & (linux::MAP_SHARED | linux::MAP_ANONYMOUS) == linux::MAP_SHARED
 }
 
-/// Does the application's call to `mmap`, for which [`shares_file`] holds, and returns its result.
-pub fn map(call: &Call, hook: &Hook) -> u64 {
-    let [_, size, _, _, descriptor, offset] = call.arguments.map(|argument| argument as usize);
+/// Does the application's call to map memory, shows `succeeded` the new address, and returns the result.
+fn observe(call: &Call, hook: &Hook, succeeded: impl FnOnce(usize)) -> u64 {
     // SAFETY: this is the application's own call.
     let result = unsafe { hooks::call(hook.original, call.arguments) };
-    if let Some(file) = (result != u64::MAX).then(|| sys::file_identity(descriptor)).flatten() {
-        note(file, offset, span(result as usize, size.next_multiple_of(PAGE)));
+    if result != u64::MAX {
+        succeeded(result as usize);
     }
     result
 }
 
-/// The same for `shmat`.
+fn whole_pages(start: usize, size: usize) -> Range<usize> {
+    span(start, size.next_multiple_of(PAGE))
+}
+
+/// Does a call to `mmap` for which [`shares_file`] holds.
+pub fn map(call: &Call, hook: &Hook) -> u64 {
+    let [_, size, _, _, descriptor, offset] = call.arguments.map(|argument| argument as usize);
+    observe(call, hook, |start| {
+        sys::file_identity(descriptor).into_iter().for_each(|file| note(file, offset, whole_pages(start, size)));
+    })
+}
+
+/// Does a call to `shmat`.
 pub fn map_segment(call: &Call, hook: &Hook) -> u64 {
     let id = call.arguments[0] & u64::from(u32::MAX);
-    // SAFETY: this is the application's own call.
-    let result = unsafe { hooks::call(hook.original, call.arguments) };
-    if result != u64::MAX {
-        // A file's identity is odd.
-        note((id + 1) << 1, 0, span(result as usize, (sys::segment_size(id) as usize).next_multiple_of(PAGE)));
-    }
-    result
+    // A file's identity is odd.
+    observe(call, hook, |start| note((id + 1) << 1, 0, whole_pages(start, sys::segment_size(id) as usize)))
 }
 
 /// The latest view that had `address` in it: its file, and the offset there.
@@ -108,13 +114,11 @@ pub fn concern_move(start: usize, size: usize) -> bool {
     size == 0 || touch(&span(start, size)) || origin_of(start).is_some()
 }
 
-/// Does such a call, and returns its result.
+/// Does such a call.
 pub fn remap(call: &Call, hook: &Hook) -> u64 {
     let [old, old_size, size, ..] = call.arguments.map(|argument| argument as usize);
-    // SAFETY: this is the application's own call.
-    let result = unsafe { hooks::call(hook.original, call.arguments) };
-    if result != u64::MAX {
-        let new = span(result as usize, size.next_multiple_of(PAGE));
+    observe(call, hook, |start| {
+        let new = whole_pages(start, size);
         if old_size == 0 {
             suspect(span(old, new.len()));
         }
@@ -122,8 +126,7 @@ pub fn remap(call: &Call, hook: &Hook) -> u64 {
             suspect(new.clone());
         }
         origin_of(old).into_iter().for_each(|(file, offset)| note(file, offset, new.clone()));
-    }
-    result
+    })
 }
 
 /// Of two threads that map a file at once, at least one finds the other's view.

@@ -33,17 +33,13 @@ fn main() -> ExitCode {
 
     // A program provokes a hazard of speculation only if two of its threads really run at once.
     let (speculating, others): (Vec<Mode>, Vec<Mode>) = Mode::selected().into_iter().partition(Mode::speculates);
+    let trials = |modes: &[Mode], kind: &str| -> Vec<Trial> {
+        programs.iter().filter(|_| !modes.is_empty()).map(|program| trial(program, modes).with_kind(kind)).collect()
+    };
+    let (elided, mut locked) = (trials(&speculating, "elided"), trials(&others, "locked"));
+    locked.push(Trial::test("score", move || score::check(&programs)).with_ignored_flag(true));
     let mut failed = false;
-    for (modes, kind, threads) in [(speculating, "elided", (cores / 2).max(1)), (others, "locked", cores)] {
-        let mut trials: Vec<Trial> = programs
-            .iter()
-            .filter(|_| !modes.is_empty())
-            .map(|program| trial(program, &modes).with_kind(kind))
-            .collect();
-        if kind == "locked" {
-            let programs = programs.clone();
-            trials.push(Trial::test("score", move || score::check(&programs)).with_ignored_flag(true));
-        }
+    for (trials, threads) in [(elided, (cores / 2).max(1)), (locked, cores)] {
         let arguments = Arguments { test_threads: arguments.test_threads.or(Some(threads)), ..arguments.clone() };
         failed |= libtest_mimic::run(&arguments, trials).has_failed();
     }

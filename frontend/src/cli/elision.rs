@@ -1,6 +1,6 @@
 //! The options of a launch and of `attach`.
 
-use super::{Listings, seconds};
+use super::{Listings, Stats, seconds};
 use clap::{Args, ValueEnum, ValueHint};
 use sle_abi::setup::{Elide, Options};
 use sle_stm::order::Order;
@@ -89,13 +89,8 @@ pub struct Elision {
     #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=100))]
     inject_aborts: u8,
 
-    /// Say on standard error what became of each lock
-    #[arg(long)]
-    pub stats: bool,
-
-    /// Write the same as JSON
-    #[arg(long, value_name = "FILE")]
-    pub stats_json: Option<PathBuf>,
+    #[command(flatten)]
+    pub stats: Stats,
 
     #[command(flatten)]
     pub listings: Listings,
@@ -117,7 +112,7 @@ impl Elision {
             private_heap: self.private_heap,
             no_poll: self.no_poll,
             inject_percent: self.inject_aborts,
-            count: self.stats || self.stats_json.is_some(),
+            count: self.stats.are_wanted(),
             learn: self.cache.is_some(),
             ..self.listings.options()
         }

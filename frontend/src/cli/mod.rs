@@ -111,6 +111,24 @@ pub struct Target {
     pub command: Vec<OsString>,
 }
 
+// What can be said of a run.
+#[derive(Args)]
+pub struct Stats {
+    /// Say on standard error what was translated, and what became of any locks
+    #[arg(long = "stats")]
+    pub in_words: bool,
+
+    /// Write the same as JSON
+    #[arg(long = "stats-json", value_name = "FILE")]
+    pub as_json: Option<PathBuf>,
+}
+
+impl Stats {
+    fn are_wanted(&self) -> bool {
+        self.in_words || self.as_json.is_some()
+    }
+}
+
 // What can be said of translated code. A doc comment here would become a command's summary.
 #[derive(Args)]
 pub struct Listings {

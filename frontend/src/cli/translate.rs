@@ -1,6 +1,6 @@
 //! The options of `translate`.
 
-use super::{Listings, Target};
+use super::{Listings, Stats, Target};
 use clap::Args;
 use sle_abi::setup::{Elide, Options};
 use sle_abi::whole::{self, Analysis};
@@ -31,13 +31,8 @@ pub struct Translate {
     #[arg(long, value_name = "SIZE", value_parser = kibibytes)]
     cache_size: Option<u32>,
 
-    /// Say on standard error what the translator did
-    #[arg(long)]
-    pub stats: bool,
-
-    /// Write the same as JSON
-    #[arg(long, value_name = "FILE")]
-    pub stats_json: Option<PathBuf>,
+    #[command(flatten)]
+    pub stats: Stats,
 
     #[command(flatten)]
     pub listings: Listings,
@@ -61,7 +56,7 @@ impl Translate {
 
     /// Whether there is anything to do once the program has ended.
     pub fn wants_report(&self) -> bool {
-        self.count || self.stats || self.trace.is_some() || self.stats_json.is_some() || self.listings.are_wanted()
+        self.count || self.trace.is_some() || self.stats.are_wanted() || self.listings.are_wanted()
     }
 }
 

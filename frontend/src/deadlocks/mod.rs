@@ -35,7 +35,7 @@ const TICK: Duration = Duration::from_millis(100);
 
 /// Watches a program or explains a process, and returns our exit status.
 pub fn run(arguments: &cli::Deadlocks) -> Result<c_int> {
-    let open = || arguments.json.as_deref().map(Output::open).transpose();
+    let open = || Output::open_any(&arguments.json);
     if let Some(process) = arguments.pid.map(Pid::from_raw) {
         ensure!(
             !arguments.recover,

@@ -65,7 +65,7 @@ impl Observer for Reports<'_> {
 
 /// Watches a program or a process, and returns our exit status.
 pub fn run(arguments: &cli::Discover) -> Result<c_int> {
-    let open = |path: &Option<PathBuf>| path.as_deref().map(Output::open).transpose();
+    let open = Output::open_any;
     let reports = || Ok(Reports { arguments, json: open(&arguments.json)?, description: open(&arguments.save_locks)? });
     watch::run(&arguments.target, arguments.options(), reports)
 }

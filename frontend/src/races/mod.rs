@@ -22,7 +22,6 @@ use std::cell::Cell;
 use std::collections::HashSet;
 use std::ffi::c_int;
 use std::io::Write;
-use std::path::PathBuf;
 use suppressions::Suppressions;
 
 /// The JSON file.
@@ -73,7 +72,7 @@ impl Observer for Reports<'_> {
 pub fn run(arguments: &Races) -> Result<c_int> {
     let found_any = Cell::new(false);
     let status = watch::run(&arguments.target(), arguments.options(), || {
-        let open = |path: &Option<PathBuf>| path.as_deref().map(Output::open).transpose();
+        let open = Output::open_any;
         let suppressions = Suppressions::read(&arguments.suppressions)?;
         let (json, sarif) = (open(&arguments.json)?, open(&arguments.sarif)?);
         Ok(Reports { full: arguments.full, suppressions, json, sarif, found_any: &found_any })

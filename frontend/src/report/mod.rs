@@ -32,6 +32,11 @@ impl Output {
         ))
     }
 
+    /// Opens the file of an option, if that was given.
+    pub fn open_any(path: &Option<PathBuf>) -> Result<Option<Self>> {
+        path.as_deref().map(Self::open).transpose()
+    }
+
     /// Drops the old contents, for new ones that come bit by bit.
     pub fn begin(self) -> (PathBuf, BufWriter<File>) {
         // A pipe or a terminal has nothing to cut, and a standard stream has the program's output.
@@ -67,10 +72,10 @@ pub fn ticks() -> u64 {
 
 impl Outputs {
     pub fn open(arguments: &Elision) -> Result<Self> {
-        let open = |path: &Option<PathBuf>| path.as_deref().map(Output::open).transpose();
+        let open = Output::open_any;
         Ok(Self {
-            stats: arguments.stats,
-            stats_json: open(&arguments.stats_json)?,
+            stats: arguments.stats.in_words,
+            stats_json: open(&arguments.stats.as_json)?,
             dump: open(&arguments.listings.dump)?,
             started: (Instant::now(), ticks()),
         })

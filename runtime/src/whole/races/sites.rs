@@ -244,11 +244,14 @@ fn ordering_of_move(e: &Emitter, access: &Access, library: Option<Library>) -> O
     let facts = if needs_facts { facts_of_load(e, &instruction) } else { 0 };
     // Most of the accesses to a frame only spill registers.
     let may_be_flag = facts & TESTED != 0 || !matches!(instruction.op1_kind(), OpKind::Register | OpKind::Memory);
-    match () {
-        _ if !code::is_local(&instruction) && is_from_atomic_source(instruction.ip()) => Ordering::Marks,
-        _ if facts & POLLS != 0 => Ordering::Polls,
-        _ if access.is_on_stack() && !may_be_flag => Ordering::None,
-        _ => Ordering::IfMarked,
+    if !code::is_local(&instruction) && is_from_atomic_source(instruction.ip()) {
+        Ordering::Marks
+    } else if facts & POLLS != 0 {
+        Ordering::Polls
+    } else if access.is_on_stack() && !may_be_flag {
+        Ordering::None
+    } else {
+        Ordering::IfMarked
     }
 }
 
@@ -258,10 +261,10 @@ impl Meaning {
         let size = u8::try_from(access.size).ok().filter(|_| !is_private(e, access))?;
         let (instruction, library) = (e.instruction(), Library::at(e.pc().0));
         let is_atomic = code::is_atomic(&instruction);
-        let ordering = match () {
-            _ if is_atomic => ordering_of_atomic(&instruction, access, library),
-            _ if super::has_threads() => ordering_of_move(e, access, library),
-            _ => Ordering::None,
+        let ordering = match (is_atomic, super::has_threads()) {
+            (true, _) => ordering_of_atomic(&instruction, access, library),
+            (false, true) => ordering_of_move(e, access, library),
+            (false, false) => Ordering::None,
         };
         // The loader's code runs before any library is known, its own included.
         let is_loader =
