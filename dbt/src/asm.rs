@@ -148,6 +148,11 @@ impl Assembler {
         self.streams[self.current] = self.encoder.take_buffer();
     }
 
+    pub(crate) fn can_encode(&mut self, instruction: &Instruction) -> bool {
+        // What this leaves in the encoder is dropped by the next `put`.
+        self.encoder.encode(instruction, 0).is_ok()
+    }
+
     /// Appends code that is already encoded, or data.
     pub(crate) fn bytes(&mut self, bytes: &[u8]) {
         self.streams[self.current].extend_from_slice(bytes);

@@ -11,7 +11,7 @@ use crate::context::{ADDRESS, Context, RESERVED, VALUE};
 use crate::emitter::Emitter;
 use alloc::vec::Vec;
 use core::mem::offset_of;
-use iced_x86::{Code, Instruction, MemoryOperand, OpAccess, OpCodeOperandKind, OpKind, Register};
+use iced_x86::{Code, Instruction, MemoryOperand, OpAccess, OpKind, Register};
 
 /// In order of preference. The first ones can share an instruction with `ah` and its kin.
 const STAND_INS: [Register; 10] = [
@@ -87,15 +87,6 @@ pub(crate) fn set_memory(instruction: &mut Instruction, memory: MemoryOperand) {
     instruction.set_memory_displacement64(memory.displacement as u64);
     instruction.set_memory_displ_size(memory.displ_size);
     instruction.set_segment_prefix(memory.segment_prefix);
-}
-
-/// Whether the memory operand may be a general register of `size` bytes instead.
-fn accepts_register(instruction: &Instruction, operand: u32, size: usize) -> bool {
-    use OpCodeOperandKind as K;
-    matches!(
-        (instruction.op_code().op_kind(operand), size),
-        (K::r8_or_mem, 1) | (K::r16_or_mem, 2) | (K::r32_or_mem, 4) | (K::r64_or_mem, 8)
-    )
 }
 
 impl Emitter<'_> {
@@ -190,15 +181,26 @@ impl Emitter<'_> {
         loans.give_back(self);
     }
 
+    /// The instruction with `register` for its memory operand, if it has such a form. The decoder's table of operand
+    /// kinds would say, but takes as long to build as a hundred traces.
+    fn with_register(&mut self, instruction: &Instruction, operand: u32, register: Register) -> Option<Instruction> {
+        let mut direct = *instruction;
+        set_memory(&mut direct, at(Register::None, 0));
+        direct.set_op_kind(operand, OpKind::Register);
+        direct.set_op_register(operand, register);
+        self.can_encode(&direct).then_some(direct)
+    }
+
     fn move_operand(&mut self, instruction: &mut Instruction, place: Place, size: usize, loans: &mut Loans) {
         let Some(operand) = memory_operand(instruction) else { return self.fail() };
         let high_byte =
             register_operands(instruction).any(|(_, register)| (Register::AH..=Register::BH).contains(&register));
         let mut memory = place.memory;
-        if place.also_in_value && !high_byte && accepts_register(instruction, operand, size) {
-            set_memory(instruction, at(Register::None, 0));
-            instruction.set_op_kind(operand, OpKind::Register);
-            instruction.set_op_register(operand, sized(VALUE, size));
+        if place.also_in_value
+            && !high_byte
+            && let Some(direct) = self.with_register(instruction, operand, sized(VALUE, size))
+        {
+            *instruction = direct;
             loans.busy |= bit(VALUE);
             return;
         }

@@ -115,11 +115,14 @@ pub fn load(e: &mut Emitter, access: &Access, done: Label) {
 fn with_register_operand(mut instruction: Instruction, source: Register) -> Option<Instruction> {
     use OpCodeOperandKind as K;
     let operand = instruction.op_kinds().position(|kind| kind == OpKind::Memory)? as u32;
-    let kind = instruction.op_code().op_kind(operand);
-    let fits = matches!((kind, source.size()), (K::xmm_or_mem, 16) | (K::ymm_or_mem, 32) | (K::zmm_or_mem, 64));
+    // The table of operand kinds takes milliseconds to build, so it is asked last.
+    let fits = |instruction: Instruction| {
+        let kind = instruction.op_code().op_kind(operand);
+        matches!((kind, source.size()), (K::xmm_or_mem, 16) | (K::ymm_or_mem, 32) | (K::zmm_or_mem, 64))
+    };
     let names_general = (0..instruction.op_count()).any(|operand| instruction.op_register(operand).is_gpr());
     let possible = instruction.encoding() == EncodingKind::EVEX && !may_need_alignment(&instruction);
-    (fits && possible && !names_general && !instruction.is_broadcast()).then(|| {
+    (possible && !names_general && !instruction.is_broadcast() && fits(instruction)).then(|| {
         instruction.set_segment_prefix(Register::None);
         instruction.set_op_kind(operand, OpKind::Register);
         instruction.set_op_register(operand, source);
