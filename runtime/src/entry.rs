@@ -98,20 +98,23 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
         _ if start::options().elide == Elide::Profile => profile::hear(call, index),
         _ if start::options().elide.finds_deadlocks() => deadlocks::hear(call, index),
         Verb::Acquire if hook.site.at != 0 && !sites::can_start(&hook.site, call) => Next::Original,
-        Verb::Acquire if !engine::has_failed() => match thread::current().or_else(thread::claim) {
-            Some(thread) => {
-                // SAFETY: the state is this thread's own. If it is in use further up the stack,
-                // this is the allocator taking a lock, and only that atomic is read.
-                unsafe {
-                    match start::options().elide {
-                        _ if (*thread).context.inside.load(Ordering::Relaxed) != 0 => Next::Original,
-                        Elide::Never => passthrough::acquire(thread, call, index),
-                        _ => section::acquire(&mut *thread, call, index),
+        verb @ (Verb::Acquire | Verb::Release) if !engine::has_failed() => {
+            match thread::current().or_else(thread::claim) {
+                Some(thread) => {
+                    // SAFETY: the state is this thread's own. If it is in use further up the stack,
+                    // this is the allocator taking a lock, and only that atomic is read.
+                    unsafe {
+                        match start::options().elide {
+                            _ if (*thread).context.inside.load(Ordering::Relaxed) != 0 => Next::Original,
+                            _ if verb == Verb::Release => section::release(&mut *thread, call, index),
+                            Elide::Never => passthrough::acquire(thread, call, index),
+                            _ => section::acquire(&mut *thread, call, index),
+                        }
                     }
                 }
+                None => Next::Original,
             }
-            None => Next::Original,
-        },
+        }
         _ => match hook.role() {
             Role::Serve(service) => services::serve(service, call, hook),
             Role::Allocate(kind) => services::allocate(kind, call, hook),

@@ -76,6 +76,16 @@ pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
     next
 }
 
+/// Hears of a call to unlock a mutex that has sleepers.
+#[inline(never)]
+pub(crate) fn release(thread: &mut Thread, call: &Call, index: u32) -> Next {
+    if start::options().elide == Elide::Auto {
+        let lock = Lock::named_by(index, call.first_three());
+        start::policy().wake_up(lock.address, &mut thread.tally, || lessons::World { lock, site: call.return_address });
+    }
+    Next::Original
+}
+
 /// Elides the section at the checkpoint, or else takes its real lock.
 #[inline]
 pub(crate) fn run(thread: &mut Thread, engine: &Engine) {

@@ -134,6 +134,20 @@ fn assert_growing(spells: &[u64], doublings: usize, overrun: u64) {
 }
 
 #[test]
+fn a_lock_whose_waiter_starves_is_tried() {
+    in_time(|| {
+        let mut simulation = Simulation::new();
+        for _ in 0..10_000 {
+            if !simulation.section(LOCK, Phase { contended: false, ..ELISION_WINS }) {
+                let Simulation { policy, tally, world } = &mut simulation;
+                policy.wake_up(LOCK, tally, || &*world);
+            }
+        }
+        assert_eq!(simulation.decisions(), [true]);
+    });
+}
+
+#[test]
 fn an_uncontended_lock_stays_quiet() {
     in_time(|| {
         let mut simulation = Simulation::new();

@@ -6,7 +6,7 @@ use std::fs;
 use serde_json::Value;
 
 use crate::support::process::run;
-use crate::support::stats::MANY_SECTIONS;
+use crate::support::stats::{MANY_SECTIONS, StatsFile};
 use crate::support::{scratch_directory, sle_run};
 use crate::{fixture, reserve_cores};
 
@@ -63,6 +63,13 @@ fn a_contended_lock_is_given_trials() {
     let (decision, reason) = report.verdict();
     assert!(["elided", "locked"].contains(&decision) && reason.contains("trial"), "{}", report.text);
     assert!(report.lock().unwrap()["elided"].as_u64().unwrap() >= MANY_SECTIONS, "{}", report.text);
+}
+
+#[test]
+fn a_lock_whose_waiter_never_gets_it_is_given_trials() {
+    let (program, file) = (fixture("starved_waiter"), StatsFile::new());
+    run(file.sle_run(&[]).arg(program)).assert_passed_quietly();
+    assert!(file.read().blocks_translated > 0, "{:?}", file.read());
 }
 
 #[test]

@@ -24,6 +24,9 @@ use std::ops::Range;
 /// A bare REX prefix, which changes nothing about a jump.
 const IGNORED_PREFIX: u8 = 0x40;
 
+/// The word of a mutex that threads may be asleep on. Its holder is about to make a system call anyway.
+const AWAITED: i32 = 2;
+
 /// The parts of the runtime that gates use.
 #[derive(Clone, Copy)]
 pub struct Runtime {
@@ -108,7 +111,12 @@ impl Runtime {
             Role::Acquire { family, patience, .. } if family.peek().is_some() => {
                 self.test_acquisition(&mut asm, family, patience)
             }
-            Role::Release(family) => self.note_release(&mut asm, family, Rq::RDI),
+            Role::Release(family) => {
+                self.note_release(&mut asm, family, Rq::RDI);
+                if family == Family::Mutex {
+                    dynasm!(asm; .arch x64; cmp DWORD [rdi], AWAITED; je ->runtime);
+                }
+            }
             Role::Wait(family) => self.note_release(&mut asm, family, Rq::RSI),
             Role::Allocate(kind) => test_size(&mut asm, kind),
             _ => dynasm!(asm; .arch x64; jmp ->runtime),

@@ -24,6 +24,8 @@ pub const DIVERT: u8 = 1;
 pub const STAMP: u8 = 2;
 
 const LARGEST_BATCH: u32 = 64;
+/// This many releases that find a sleeper count as one contended acquisition, which accounts for a few itself.
+const WAKE_UPS: u32 = 4;
 
 /// The stripe of the lock at `address`.
 pub const fn stripe_of(address: u64) -> usize {
@@ -65,7 +67,10 @@ struct Stripe {
 
 /// Sections that one thread has run and not yet reported. All zeroes is an empty one.
 #[derive(Default)]
-pub struct Tally([Batch; 16]);
+pub struct Tally {
+    batches: [Batch; 16],
+    wake_ups: u32,
+}
 
 #[derive(Clone, Copy, Default)]
 struct Batch {
@@ -138,7 +143,7 @@ impl Policy {
         if idle && gate_in(stage) == 0 {
             return Way::Lock;
         }
-        let batch = &mut tally.0[stripe_of(lock) % 16];
+        let batch = &mut tally.batches[stripe_of(lock) % 16];
         if batch.subject != subject(lock, stage) {
             *batch = Batch { subject: subject(lock, stage), ..Batch::default() };
         }
@@ -147,6 +152,16 @@ impl Policy {
             self.report(lock, batch, &world());
         }
         if idle { Way::Lock } else { stage.way() }
+    }
+
+    /// Hears that a release of `lock` is about to wake a waiter. One that keeps finding the lock taken again stays
+    /// within its one call, so the most contended lock may have no contended acquisitions to count.
+    pub fn wake_up<World: Surroundings>(&self, lock: u64, tally: &mut Tally, world: impl FnOnce() -> World) {
+        if matches!(self.stage_of(lock), Stage::Quiet | Stage::Resting) {
+            tally.wake_ups = (tally.wake_ups + 1) % WAKE_UPS;
+            let counts = tally.wake_ups == 0;
+            self.admit(lock, || counts, tally, world);
+        }
     }
 
     #[inline(always)]
