@@ -11,8 +11,8 @@
  *     free(buffer);
  *
  * The promise: while a section writes to marked pages, no other thread reads them without holding
- * that section's lock. Their stores are published without their order and width, so such a reader
- * could see a state that the program never made. Any other sharing stays exact.
+ * that section's lock. Their stores are published out of order, so such a reader could see a
+ * state that the program never made. Any other sharing stays exact.
  *
  * Only whole 4096-byte pages inside a range count, and 64 ranges can be marked at once. Both
  * functions are thread-safe and lock-free. Without sle-run they fill in a table that nothing reads.
