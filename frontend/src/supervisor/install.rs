@@ -81,7 +81,7 @@ pub fn runtime_at(base: Address, options: &Options) -> Runtime {
         profile: options.elide == Elide::Profile,
         whole: options.elide == Elide::Whole,
         deadlocks: options.elide.finds_deadlocks(),
-        tags_heap: options.private_heap,
+        tags_heap: options.private_heap && options.elide != Elide::Never,
     }
 }
 

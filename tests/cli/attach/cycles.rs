@@ -12,12 +12,13 @@ use crate::support::process::{Process, run};
 use crate::support::sle_run;
 use crate::support::stats::{MANY_SECTIONS, StatsFile};
 
-const MODES: [&[&str]; 5] = [
+const MODES: [&[&str]; 6] = [
     &["--elide=always"],
     &["--elide=auto"],
     &["--elide=always", "--inject-aborts=30"],
     &["--elide=never"],
     &["--elide=always", "--order=strict"],
+    &["--elide=always", "--private-heap"],
 ];
 
 pub fn count(short: usize) -> usize {

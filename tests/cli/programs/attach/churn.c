@@ -41,6 +41,9 @@ static void *steady(void *unused) {
     while (!PEEK(finished)) {
         work(100);
         hold_registers();
+        // Large enough to be tagged under --private-heap.
+        void *volatile block = calloc(2, PAGE);
+        free(block);
     }
     return NULL;
 }
