@@ -8,7 +8,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::{Signal, killpg};
+use nix::sys::signal::{SigHandler, Signal, killpg, signal};
 use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use tempfile::NamedTempFile;
@@ -37,6 +37,9 @@ impl Process {
     }
 
     pub fn start_with_input(command: &mut Command, input: impl Into<Stdio>) -> Self {
+        // A shell starts a background job with Ctrl-C ignored, which children would inherit.
+        // SAFETY: no handler is installed.
+        unsafe { signal(Signal::SIGINT, SigHandler::SigDfl) }.expect("a default action");
         let capture = || NamedTempFile::new().expect("a file for output");
         let handle = |file: &NamedTempFile| -> File { file.reopen().expect("a second handle") };
         let (stdout, stderr) = (capture(), capture());
