@@ -68,7 +68,7 @@ impl Mode {
 
     /// The slower tools and the rarer options take one optimisation level, unless they are asked for by name.
     pub fn suits(&self, program: &str) -> bool {
-        !["tagged", "flushed", "discover", "deadlocks", "recover"].contains(&self.name)
+        !["tagged", "profile", "flushed", "discover", "deadlocks", "recover"].contains(&self.name)
             || program.ends_with("/O2")
             || env::var_os("SLE_TEST_MODES").is_some()
     }
