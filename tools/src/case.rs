@@ -1,8 +1,12 @@
 //! What there is to measure.
 
+use std::rc::Rc;
+
 use anyhow::{Result, ensure};
 
 use crate::column::Column;
+use crate::compare::Commands;
+use crate::kyoto;
 use crate::workload::{self, Workload};
 
 const CROWD: u32 = 16;
@@ -17,6 +21,8 @@ pub enum Group {
     Profiler,
     StartUp,
     Memory,
+    /// The user's own programs.
+    Compare,
 }
 
 impl Group {
@@ -29,6 +35,7 @@ impl Group {
             Self::Profiler => "profiler",
             Self::StartUp => "overhead/start-up",
             Self::Memory => "overhead/memory",
+            Self::Compare => "compare",
         }
     }
 
@@ -41,26 +48,35 @@ impl Group {
             Self::Profiler => "The profiler",
             Self::StartUp => "Start-up time",
             Self::Memory => "Peak resident memory",
+            Self::Compare => "Programs compared",
         }
     }
 
-    pub fn columns(self) -> &'static [Column] {
-        match self {
-            Self::Workloads => &[
-                Column::OneThread,
-                Column::Native,
-                Column::Spin,
-                Column::Libitm,
-                Column::Never,
-                Column::NoPoll,
-                Column::SleRun,
-            ],
-            Self::Profiler => &[Column::Native, Column::SleRun, Column::Profile],
-            Self::Idle | Self::Programs => {
-                &[Column::OneThread, Column::Native, Column::Never, Column::NoPoll, Column::SleRun]
+    pub fn offers(self, column: Column) -> bool {
+        match column {
+            Column::Native | Column::SleRun => true,
+            Column::OneThread | Column::OneThreadElided | Column::Never | Column::NoPoll => {
+                matches!(self, Self::Workloads | Self::Idle | Self::Programs | Self::Compare)
             }
-            Self::Crowded | Self::StartUp | Self::Memory => &[Column::Native, Column::SleRun],
+            Column::RunAhead | Column::Polling => matches!(self, Self::Workloads | Self::Programs | Self::Compare),
+            // The real programs lock inside binaries and libraries that are not built here.
+            Column::Spin => matches!(self, Self::Workloads | Self::Compare),
+            Column::Libitm => self == Self::Workloads,
+            Column::Profile => self == Self::Profiler,
         }
+    }
+
+    /// What to measure: the columns asked for and those they are compared with, or else the usual ones.
+    pub fn columns(self, asked: &[Column]) -> Vec<Column> {
+        let wanted = |column: Column| match column {
+            Column::OneThreadElided => asked.contains(&column),
+            Column::Never if self == Self::Compare => asked.contains(&column),
+            _ if asked.is_empty() => true,
+            Column::Native => asked.iter().any(|column| !column.has_one_thread()),
+            Column::OneThread => asked.iter().any(|column| column.has_one_thread()),
+            _ => asked.contains(&column),
+        };
+        Column::ALL.iter().copied().filter(|&column| self.offers(column) && wanted(column)).collect()
     }
 
     pub fn reports_speed_up(self) -> bool {
@@ -73,21 +89,23 @@ impl Group {
     }
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub enum Program {
     Built(Workload),
     Pigz,
     Xz,
-    KyotoCabinet,
+    KyotoCabinet(kyoto::Test),
     RocksDb,
     Memcached,
     True,
+    Own(Rc<Commands>),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Case {
     pub group: Group,
     pub program: Program,
+    /// Zero for a user's own program, whose commands alone say how many threads it has.
     pub threads: u32,
 }
 
@@ -96,17 +114,30 @@ impl Case {
         Self { group, program: Program::Built(workload), threads: workload.threads_for(threads) }
     }
 
+    pub fn own(commands: Commands) -> Self {
+        Self { group: Group::Compare, program: Program::Own(Rc::new(commands)), threads: 0 }
+    }
+
+    /// The text after which the program prints its own time, if that time is the one to use.
+    pub fn time_after(&self) -> Option<&str> {
+        match &self.program {
+            Program::Own(commands) => commands.time_after.as_deref(),
+            _ => None,
+        }
+    }
+
     /// The program with the arguments that tell it from other cases.
     pub fn name(&self) -> String {
         let threads = self.threads;
-        match self.program {
+        match &self.program {
             Program::Built(workload) => format!("{} {}", workload.name(), workload.arguments(threads).join(" ")),
             Program::Pigz => format!("pigz -p {threads}"),
             Program::Xz => format!("xz -T {threads}"),
-            Program::KyotoCabinet => format!("kcprototest -th {threads}"),
+            Program::KyotoCabinet(test) => test.name(threads),
             Program::RocksDb => format!("db_bench --threads={threads}"),
             Program::Memcached => format!("memcached -t {threads}"),
             Program::True => "true".to_owned(),
+            Program::Own(commands) => commands.name.clone(),
         }
     }
 
@@ -130,7 +161,9 @@ fn all(threads: u32) -> Vec<Case> {
             Case::built(Group::Idle, workload::TREE, 1),
             installed(Group::Idle, Program::Pigz),
             installed(Group::Idle, Program::Xz),
-            installed(Group::Programs, Program::KyotoCabinet),
+        ])
+        .chain(kyoto::TESTS.iter().map(|&test| installed(Group::Programs, Program::KyotoCabinet(test))))
+        .chain([
             installed(Group::Programs, Program::RocksDb),
             installed(Group::Programs, Program::Memcached),
             Case::built(Group::Programs, workload::SQLITE, threads),
@@ -165,6 +198,17 @@ mod tests {
     fn filters_match_group_and_name() {
         assert_eq!(paths(2, "workloads/tree"), ["workloads/tree 2", "workloads/tree 2 rwlock"]);
         assert!(select(2, &["nonesuch".to_owned()]).is_err());
+    }
+
+    #[test]
+    fn columns_bring_what_they_are_compared_with() {
+        use Column::*;
+        assert_eq!(Group::Programs.columns(&[]), [OneThread, Native, Never, NoPoll, RunAhead, Polling, SleRun]);
+        assert_eq!(Group::Workloads.columns(&[Polling]), [Native, Polling]);
+        assert_eq!(Group::Workloads.columns(&[OneThreadElided]), [OneThread, OneThreadElided]);
+        assert_eq!(Group::Compare.columns(&[OneThread]), [OneThread]);
+        assert_eq!(Group::Compare.columns(&[Never, OneThread]), [OneThread, Native, Never]);
+        assert_eq!(Group::Crowded.columns(&[]), [Native, SleRun]);
     }
 
     #[test]

@@ -13,7 +13,7 @@ const LONGEST_BAR: f64 = 40.0;
 
 pub fn show(runner: &Runner, threads: u32) -> Result<()> {
     let case = Case::built(Group::Workloads, TREE, threads);
-    let mut rows = [Row::prepare(case, &[Column::Native, Column::SleRun], runner)?];
+    let mut rows = [Row::prepare(case.clone(), &[Column::Native, Column::SleRun], runner)?];
     rounds::measure(&mut rows, ROUNDS, runner);
     let [row] = rows;
     if let Some(why) = row.skipped {

@@ -10,10 +10,11 @@ use anyhow::{Context, Result, ensure};
 
 use crate::case::{Case, Group, Program};
 use crate::column::Column;
+use crate::compare::{Commands, Line};
 use crate::compile::{self, Locking, Workshop};
 use crate::process::{self, Output, Process};
 use crate::workload::MOST_THREADS;
-use crate::{input, memcached};
+use crate::{input, kyoto, memcached, printed_time};
 
 const MIB: usize = 1 << 20;
 const ROCKSDB_KEYS: u32 = 100_000;
@@ -31,6 +32,8 @@ pub struct Runner {
 enum Check {
     Nothing,
     Prints(String),
+    /// This is on standard output or standard error.
+    Mentions(String),
     /// This program decompresses the output to this file's contents.
     Restores(&'static str, PathBuf),
     /// It answers this many memcached clients.
@@ -44,6 +47,9 @@ pub struct Job {
     arguments: Vec<OsString>,
     check: Check,
     follows_memory: bool,
+    /// A user's own program runs in the user's folder, and may need the user's library path.
+    is_own: bool,
+    time_after: Option<String>,
 }
 
 pub struct Sample {
@@ -61,26 +67,32 @@ pub struct Memory {
 }
 
 /// The command of an installed program, and its Debian package.
-fn origin(program: Program) -> Option<(&'static str, &'static str)> {
+fn origin(program: &Program) -> Option<(&'static str, &'static str)> {
     match program {
-        Program::Built(_) => None,
+        Program::Built(_) | Program::Own(_) => None,
         Program::Pigz => Some(("pigz", "pigz")),
         Program::Xz => Some(("xz", "xz-utils")),
-        Program::KyotoCabinet => Some(("kcprototest", "kyotocabinet-utils")),
+        Program::KyotoCabinet(test) => Some((test.command, "kyotocabinet-utils")),
         Program::RocksDb => Some(("db_bench", "rocksdb-tools")),
         Program::Memcached => Some(("memcached", "memcached")),
         Program::True => Some(("true", "coreutils")),
     }
 }
 
-fn locate(command: &str) -> Option<PathBuf> {
+pub fn locate(command: &str) -> Option<PathBuf> {
     let found = env::split_paths(&env::var_os("PATH")?).map(|folder| folder.join(command)).find(|path| path.is_file());
     std::path::absolute(found?).ok()
 }
 
 /// Why a case cannot run here, if it cannot.
-pub fn obstacle(case: &Case) -> Option<String> {
-    let missing = match case.program {
+pub fn obstacle(case: &Case, columns: &[Column]) -> Option<String> {
+    if !columns.iter().any(|&column| applies(case, column)) {
+        return Some("it has none of the columns asked for".to_owned());
+    }
+    let missing = match &case.program {
+        Program::KyotoCabinet(_) if case.threads > kyoto::MOST_THREADS => {
+            return Some(format!("it takes at most {} threads", kyoto::MOST_THREADS));
+        }
         Program::Built(_) if case.threads > MOST_THREADS => {
             return Some(format!("it takes at most {MOST_THREADS} threads"));
         }
@@ -91,11 +103,12 @@ pub fn obstacle(case: &Case) -> Option<String> {
 }
 
 fn applies(case: &Case, column: Column) -> bool {
-    match (column, case.program) {
-        (Column::OneThread, _) if case.threads == 1 => false,
-        (Column::OneThread, Program::Built(workload)) => !workload.paired,
-        // Their total of work grows with their threads.
-        (Column::OneThread, Program::KyotoCabinet | Program::RocksDb) => false,
+    match (column, &case.program) {
+        _ if column.has_one_thread() && case.threads == 1 => false,
+        (_, Program::Built(workload)) if column.has_one_thread() => !workload.paired,
+        // Its total of work grows with its threads.
+        (_, Program::RocksDb) if column.has_one_thread() => false,
+        (Column::Spin, Program::Own(commands)) => commands.spin.is_some(),
         (Column::Libitm, Program::Built(workload)) => !workload.to_transactions.is_empty(),
         _ => true,
     }
@@ -113,13 +126,22 @@ fn compression(command: &'static str, options: &str, bytes: usize, folder: &Path
     Ok(([words(options), vec![plain.clone().into()]].concat(), Check::Restores(command, plain)))
 }
 
-fn invocation(case: &Case, threads: u32, folder: &Path) -> Result<(Vec<OsString>, Check)> {
-    Ok(match case.program {
+fn own_line(commands: &Commands, column: Column) -> &Line {
+    match (column, &commands.spin) {
+        (Column::Spin, Some(spin)) => spin,
+        _ if column.has_one_thread() => &commands.one_thread,
+        _ => &commands.many_threads,
+    }
+}
+
+fn invocation(case: &Case, column: Column, folder: &Path) -> Result<(Vec<OsString>, Check)> {
+    let threads = if column.has_one_thread() { 1 } else { case.threads };
+    Ok(match &case.program {
         Program::Built(workload) => (words(&workload.arguments(threads).join(" ")), Check::Prints("ok\n".into())),
         Program::Pigz => compression("pigz", &format!("-p {threads} -c"), 48 * MIB, folder)?,
         // Small blocks give every thread something to do.
         Program::Xz => compression("xz", &format!("-T {threads} -3 --block-size=512KiB -c"), 8 * MIB, folder)?,
-        Program::KyotoCabinet => (words(&format!("order -th {threads} -rnd 200000")), Check::Prints("\nok\n".into())),
+        Program::KyotoCabinet(test) => (words(&test.arguments(threads)), Check::Prints("\nok\n".into())),
         Program::RocksDb => {
             let reads = ROCKSDB_READS.div_ceil(threads);
             let line = format!(
@@ -132,7 +154,15 @@ fn invocation(case: &Case, threads: u32, folder: &Path) -> Result<(Vec<OsString>
             (words(&format!("{} --threads={threads}", memcached::ARGUMENTS.join(" "))), Check::Serves(2 * case.threads))
         }
         Program::True => (Vec::new(), Check::Nothing),
+        Program::Own(commands) => (
+            own_line(commands, column).arguments.clone(),
+            commands.expect.clone().map_or(Check::Nothing, Check::Mentions),
+        ),
     })
+}
+
+fn both_streams(output: &Output) -> String {
+    format!("{}\n{}", String::from_utf8_lossy(&output.stdout), output.stderr)
 }
 
 impl Job {
@@ -141,22 +171,34 @@ impl Job {
         if !applies(case, column) {
             return Ok(None);
         }
-        let program = match (case.program, column) {
-            (Program::Built(workload), Column::Spin) => workshop.build(&workload, Locking::Spin)?,
-            (Program::Built(workload), Column::Libitm) => workshop.build(&workload, Locking::Transactions)?,
-            (Program::Built(workload), _) => workshop.build(&workload, Locking::Unchanged)?,
+        let program = match (&case.program, column) {
+            (Program::Built(workload), Column::Spin) => workshop.build(workload, Locking::Spin)?,
+            (Program::Built(workload), Column::Libitm) => workshop.build(workload, Locking::Transactions)?,
+            (Program::Built(workload), _) => workshop.build(workload, Locking::Unchanged)?,
+            (Program::Own(commands), _) => own_line(commands, column).program.clone(),
             (installed, _) => origin(installed).and_then(|(command, _)| locate(command)).context("not installed")?,
         };
-        let threads = if column == Column::OneThread { 1 } else { case.threads };
-        let (arguments, check) = invocation(case, threads, workshop.path())?;
+        let (arguments, check) = invocation(case, column, workshop.path())?;
+        let with = |option| Some(case.option().into_iter().chain([option]).collect());
         let options = match column {
             Column::Never => Some(vec!["--elide=never"]),
             Column::Profile => Some(vec!["profile"]),
-            Column::NoPoll => Some(case.option().into_iter().chain(["--no-poll"]).collect()),
+            Column::OneThreadElided => with("--elide=always"),
+            Column::NoPoll => with("--no-poll"),
+            Column::RunAhead => with("--only=run-ahead"),
+            Column::Polling => with("--only=polling"),
             Column::SleRun => Some(case.option().into_iter().collect()),
-            _ => None,
+            Column::OneThread | Column::Native | Column::Spin | Column::Libitm => None,
         };
-        Ok(Some(Self { options, program, arguments, check, follows_memory: case.group == Group::Memory }))
+        Ok(Some(Self {
+            options,
+            program,
+            arguments,
+            check,
+            follows_memory: case.group == Group::Memory,
+            is_own: case.group == Group::Compare,
+            time_after: case.time_after().map(str::to_owned),
+        }))
     }
 
     pub fn measure(&self, runner: &Runner) -> Result<Sample> {
@@ -169,7 +211,11 @@ impl Job {
         let first_row = output.stderr.lines().find(|line| line.trim_start().starts_with("1  "));
         let verdict =
             first_row.filter(|_| self.options.is_some()).and_then(|row| row.split(' ').next_back()).map(str::to_owned);
-        Ok(Sample { seconds: output.elapsed.as_secs_f64(), memory, verdict })
+        let seconds = match &self.time_after {
+            Some(marker) => printed_time::seconds(&both_streams(&output), marker)?,
+            None => output.elapsed.as_secs_f64(),
+        };
+        Ok(Sample { seconds, memory, verdict })
     }
 
     /// What `--stats` says about one run.
@@ -186,24 +232,32 @@ impl Job {
         if let Some(options) = &self.options {
             command.args(options).args(extra_option).arg(&self.program);
         }
-        // Cargo's library path would slow every start-up.
-        command.args(&self.arguments).current_dir(&folder).env_remove("SLE_RUN_LOG").env_remove("LD_LIBRARY_PATH");
+        command.args(&self.arguments).env_remove("SLE_RUN_LOG");
+        if !self.is_own {
+            // Cargo's library path would slow every start-up.
+            command.current_dir(&folder).env_remove("LD_LIBRARY_PATH");
+        }
         if let Check::Serves(clients) = self.check {
             return Ok((memcached::serve(&mut command, clients, folder.path(), runner.limit)?, None));
         }
         let mut process = Process::start(&mut command, runner.limit)?;
         let peak = if self.follows_memory { process.follow_memory() } else { None };
         let output = process.finish()?;
-        self.verify(&output.stdout, folder.path(), runner.limit)?;
+        self.verify(&output, folder.path(), runner.limit)?;
         Ok((output, peak))
     }
 
-    fn verify(&self, stdout: &[u8], folder: &Path, limit: Duration) -> Result<()> {
+    fn verify(&self, output: &Output, folder: &Path, limit: Duration) -> Result<()> {
+        let stdout = &output.stdout;
         match &self.check {
             Check::Nothing | Check::Serves(_) => {}
             Check::Prints(expected) => {
                 let text = String::from_utf8_lossy(stdout);
                 ensure!(text.contains(expected), "it did not print {expected:?}, but:\n{}", text.trim_end());
+            }
+            Check::Mentions(expected) => {
+                let text = both_streams(output);
+                ensure!(text.contains(expected), "it did not print {expected:?}, but:\n{}", text.trim());
             }
             Check::Restores(decompressor, plain) => {
                 let packed = folder.join("packed");

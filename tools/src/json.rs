@@ -13,7 +13,8 @@ fn case(row: &Row) -> Value {
     json!({
         "group": row.case.group.name(),
         "name": row.case.name(),
-        "threads": row.case.threads,
+        "threads": (row.case.threads > 0).then_some(row.case.threads),
+    "time_after": row.case.time_after(),
         "option": row.case.option(),
         "skipped": row.skipped,
         "columns": row.cells.iter().map(column).collect::<Value>(),

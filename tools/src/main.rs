@@ -6,17 +6,23 @@ mod case;
 mod chart;
 mod cli;
 mod column;
+mod compare;
 mod compile;
 mod demo;
 mod input;
 mod job;
 mod json;
+mod kyoto;
 mod memcached;
+mod printed_time;
 mod process;
 mod rounds;
 mod slowdown;
 mod summary;
 mod table;
+// Shared with `sle-run`, so that both read hand-written files alike.
+#[path = "../../frontend/src/text.rs"]
+mod text;
 mod workload;
 
 use std::fs;
@@ -24,17 +30,19 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use clap::Parser;
 
-use crate::cli::{Arguments, Verb};
-use crate::column::Column;
+use crate::case::Case;
+use crate::cli::{Arguments, Measuring, Verb};
 use crate::compile::Workshop;
 use crate::job::Runner;
 use crate::rounds::Row;
 
 fn main() -> Result<()> {
-    let arguments = Arguments::parse();
+    let arguments = cli::parse();
     match &arguments.verb {
+        Some(Verb::Compare { programs, measuring }) => {
+            report(compare::cases(programs, &measuring.columns)?, false, measuring, &arguments)
+        }
         Some(Verb::Demo) => demo::show(&runner(&arguments)?, arguments.threads),
         Some(Verb::Slowdown(slowdown)) => {
             let table = slowdown::markdown(&runner(&arguments)?, slowdown, arguments.threads)?;
@@ -66,33 +74,35 @@ fn benchmark(arguments: &Arguments) -> Result<()> {
         }
         return Ok(());
     }
+    report(cases, attaches, &arguments.measuring, arguments)
+}
+
+/// Measures the cases, and attaching if asked to, and prints and writes the results.
+fn report(cases: Vec<Case>, attaches: bool, measuring: &Measuring, arguments: &Arguments) -> Result<()> {
     // A bad path should not cost a whole benchmark.
-    for path in arguments.chart.iter().chain(&arguments.json) {
+    for path in measuring.chart.iter().chain(&measuring.json) {
         fs::File::options().append(true).create(true).open(path).with_context(|| cannot_write(path))?;
     }
     let runner = runner(arguments)?;
-    let wanted = |column: &Column| {
-        *column == Column::Native || arguments.columns.is_empty() || arguments.columns.contains(column)
-    };
     let mut rows = Vec::new();
     for case in cases {
-        let columns: Vec<Column> = case.group.columns().iter().copied().filter(wanted).collect();
+        let columns = case.group.columns(&measuring.columns);
         rows.push(Row::prepare(case, &columns, &runner)?);
     }
-    rounds::measure(&mut rows, arguments.rounds, &runner);
+    rounds::measure(&mut rows, measuring.rounds, &runner);
 
     let machine = machine();
-    print!("{}", table::markdown(&rows, &machine, arguments.rounds));
+    print!("{}", table::markdown(&rows, &machine, measuring.rounds));
     if attaches {
-        print!("{}", attach::markdown(&runner, arguments.threads, arguments.rounds)?);
+        print!("{}", attach::markdown(&runner, arguments.threads, measuring.rounds)?);
     }
-    if arguments.explain {
+    if measuring.explain {
         print!("{}", table::explanations(&rows, &runner));
     }
-    if let Some(path) = &arguments.json {
+    if let Some(path) = &measuring.json {
         fs::write(path, json::document(&rows, &machine)).with_context(|| cannot_write(path))?;
     }
-    if let Some(path) = &arguments.chart {
+    if let Some(path) = &measuring.chart {
         fs::write(path, chart::svg(&rows, &machine)).with_context(|| cannot_write(path))?;
     }
     ensure!(!rows.iter().any(Row::has_failed), "some runs failed; the reasons are above");

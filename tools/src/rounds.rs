@@ -26,7 +26,7 @@ pub struct Cell {
 
 impl Row {
     pub fn prepare(case: Case, columns: &[Column], runner: &Runner) -> Result<Self> {
-        let mut row = Self { case, skipped: job::obstacle(&case), cells: Vec::new() };
+        let mut row = Self { skipped: job::obstacle(&case, columns), case: case.clone(), cells: Vec::new() };
         if let Some(why) = &row.skipped {
             eprintln!("skipping {}: {why}", case.path());
             return Ok(row);
@@ -55,10 +55,19 @@ impl Row {
         self.summary(column, |sample| Some(sample.seconds))
     }
 
-    /// Each round's native time over this column's. A machine that drifts between rounds changes both alike.
+    /// Each round's time in one column over that in another. A machine that drifts between rounds changes both alike.
+    pub fn ratio(&self, above: Column, below: Column) -> Option<Summary> {
+        let pairs = self.cell(above)?.samples.iter().zip(&self.cell(below)?.samples);
+        Summary::of(pairs.map(|(above, below)| above.seconds / below.seconds))
+    }
+
     pub fn speed_up(&self, column: Column) -> Option<Summary> {
-        let pairs = self.cell(Column::Native)?.samples.iter().zip(&self.cell(column)?.samples);
-        Summary::of(pairs.map(|(native, own)| native.seconds / own.seconds))
+        self.ratio(Column::Native, column)
+    }
+
+    /// The ratio that stands for a column: a cost for one thread elided, and otherwise a speed-up.
+    pub fn figure(&self, column: Column) -> Option<Summary> {
+        if column == Column::OneThreadElided { self.ratio(column, Column::OneThread) } else { self.speed_up(column) }
     }
 
     fn run_each(&mut self, first: usize, runner: &Runner) {

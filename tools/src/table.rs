@@ -6,14 +6,22 @@ use crate::case::Group;
 use crate::column::Column;
 use crate::job::{Memory, Runner};
 use crate::rounds::{Row, columns_of, groups};
+use crate::summary::{Summary, geometric_mean};
 
 const DASH: &str = "–";
 
 pub fn markdown(rows: &[Row], machine: &str, rounds: u32) -> String {
-    let mut text = format!(
-        "{machine}. Interleaved rounds: {rounds}. Times are whole-process medians ± half the range.\n\
-         Speed-ups (×) are medians of each round's ratio to native at the case's thread count.\n"
-    );
+    let has_printed_times = rows.iter().any(|row| row.case.time_after().is_some());
+    let kind = if has_printed_times { "medians" } else { "whole-process medians" };
+    let mut text = format!("{machine}. Interleaved rounds: {rounds}. Times are {kind} ± half the range.\n");
+    let columns = columns_of(rows);
+    if columns.contains(&Column::Native) {
+        text += "Speed-ups (×) are medians of each round's ratio to native at the case's thread count.\n";
+    }
+    if columns.contains(&Column::OneThreadElided) {
+        text +=
+            "The cost of elision is one thread's time under --elide=always over its native time: lower is better.\n";
+    }
     for rows in groups(rows) {
         let group = rows[0].case.group;
         text += &format!("\n### {}\n\n", group.title());
@@ -21,14 +29,13 @@ pub fn markdown(rows: &[Row], machine: &str, rounds: u32) -> String {
             Group::Profiler => table(&["verdict", "sle-run", "native", "profiled", "cost"], rows, profiler),
             Group::StartUp => table(&["native", "sle-run", "added"], rows, start_up),
             Group::Memory => table(&["native", "sle-run", "added", "supervisor", "added in all"], rows, memory),
-            _ => {
-                let columns = columns_of(rows);
-                let titles: Vec<&str> = columns.iter().map(|column| column.title()).collect();
-                table(&titles, rows, |row| columns.iter().map(|&column| speed(row, column)).collect())
-            }
+            _ => speeds(rows),
         };
         for row in rows {
             text.extend(row.skipped.iter().map(|why| format!("\n`{}` was skipped: {why}.\n", row.case.name())));
+            if let Some(marker) = row.case.time_after() {
+                text += &format!("\n`{}` is timed by what it prints after {marker:?}.\n", row.case.name());
+            }
         }
     }
     text
@@ -47,16 +54,68 @@ pub fn explanations(rows: &[Row], runner: &Runner) -> String {
 
 fn label(row: &Row) -> String {
     let option = row.case.option().map(|option| format!(" with `{option}`"));
-    format!("`{}`{}", row.case.name(), option.unwrap_or_default())
+    format!("`{}`{}", row.case.name().replace('|', "\\|"), option.unwrap_or_default())
 }
 
 fn table(titles: &[&str], rows: &[Row], cells: impl Fn(&Row) -> Vec<String>) -> String {
+    table_with_foot(titles, rows, cells, None)
+}
+
+fn table_with_foot(
+    titles: &[&str],
+    rows: &[Row],
+    cells: impl Fn(&Row) -> Vec<String>,
+    foot: Option<Vec<String>>,
+) -> String {
     let mut lines = vec![["case"].iter().chain(titles).map(|&title| title.to_owned()).collect::<Vec<_>>()];
     lines.extend(rows.iter().filter(|row| row.skipped.is_none()).map(|row| [vec![label(row)], cells(row)].concat()));
     if lines.len() == 1 {
         return String::new();
     }
+    lines.extend(foot);
     aligned(lines)
+}
+
+fn speeds(rows: &[Row]) -> String {
+    let columns = columns_of(rows);
+    let mut titles: Vec<&str> = columns.iter().map(|column| column.title()).collect();
+    let shows_scaling = columns.contains(&Column::OneThread) && columns.contains(&Column::SleRun);
+    if shows_scaling {
+        titles.push("sle-run over 1 thread");
+    }
+    let cells = |row: &Row| {
+        let mut cells: Vec<String> = columns.iter().map(|&column| speed(row, column)).collect();
+        if shows_scaling {
+            cells.push(or_absent(scaling(row).map(|ratio| format!("{:.2}×", ratio.median)), row, Column::SleRun));
+        }
+        cells
+    };
+    if rows[0].case.group != Group::Compare || rows.len() == 1 {
+        return table(&titles, rows, cells);
+    }
+    let mut means = vec!["geometric mean".to_owned()];
+    for &column in &columns {
+        means.push(if column == Column::Native { String::new() } else { mean(rows, |row| row.figure(column)) });
+    }
+    if shows_scaling {
+        means.push(mean(rows, scaling));
+    }
+    table_with_foot(&titles, rows, cells, Some(means))
+}
+
+/// The speed under `sle-run` over the program's own speed on one thread.
+fn scaling(row: &Row) -> Option<Summary> {
+    row.ratio(Column::OneThread, Column::SleRun)
+}
+
+/// A mean that leaves programs out says so, since it cannot be held against its neighbours.
+fn mean(rows: &[Row], figure: impl Fn(&Row) -> Option<Summary>) -> String {
+    let medians: Vec<f64> = rows.iter().filter_map(figure).map(|ratio| ratio.median).collect();
+    match geometric_mean(&medians) {
+        None => DASH.to_owned(),
+        Some(mean) if medians.len() < rows.len() => format!("{mean:.2}× ({} of {})", medians.len(), rows.len()),
+        Some(mean) => format!("**{mean:.2}×**"),
+    }
 }
 
 /// A table whose first line is its titles.
@@ -78,11 +137,19 @@ fn or_absent(text: Option<String>, row: &Row, column: Column) -> String {
 }
 
 fn speed(row: &Row, column: Column) -> String {
-    let text = row.seconds(column).zip(row.speed_up(column)).map(|(time, ratio)| match column {
-        Column::Native => format!("{:.2} s ±{:.0}%", time.median, time.spread()),
-        Column::SleRun => format!("**{:.2}×** ({:.2} to {:.2})", ratio.median, ratio.least, ratio.most),
-        _ => format!("{:.2}×", ratio.median),
+    let time = row.seconds(column).map(|time| {
+        let decimals = if time.median < 0.1 { 3 } else { 2 };
+        format!("{:.decimals$} s ±{:.0}%", time.median, time.spread())
     });
+    let text = match (column, row.figure(column)) {
+        (Column::Native, _) | (Column::OneThread, None) => time,
+        (_, None) => None,
+        (Column::OneThread, Some(ratio)) => time.map(|time| format!("{time} ({:.2}×)", ratio.median)),
+        (Column::SleRun, Some(ratio)) => {
+            Some(format!("**{:.2}×** ({:.2} to {:.2})", ratio.median, ratio.least, ratio.most))
+        }
+        (_, Some(ratio)) => Some(format!("{:.2}×", ratio.median)),
+    };
     or_absent(text, row, column)
 }
 
