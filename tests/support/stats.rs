@@ -20,6 +20,7 @@ pub struct Stats {
     pub locked: u64,
     pub aborts: BTreeMap<String, u64>,
     pub blocks_translated: u64,
+    elided_by_lock: BTreeMap<String, u64>,
 }
 
 impl Stats {
@@ -27,12 +28,24 @@ impl Stats {
         if json["version"] != 1 {
             return None;
         }
+        let mut elided_by_lock = BTreeMap::new();
+        for entry in json["locks"].as_array().into_iter().flatten() {
+            // The lock's address follows its name.
+            let name = entry["lock"].as_str()?.split(' ').next()?;
+            *elided_by_lock.entry(name.to_owned()).or_default() += entry["elided"].as_u64()?;
+        }
         Some(Self {
             elided: json["sections"]["elided"].as_u64()?,
             locked: json["sections"]["locked"].as_u64()?,
             aborts: serde_json::from_value(json["aborts"].clone()).ok()?,
             blocks_translated: json["blocks_translated"].as_u64()?,
+            elided_by_lock,
         })
+    }
+
+    /// The elided sections that began with the lock of this name.
+    pub fn elided_of(&self, lock: &str) -> u64 {
+        self.elided_by_lock.get(lock).copied().unwrap_or(0)
     }
 
     pub fn aborts_for(&self, reason: &str) -> u64 {
