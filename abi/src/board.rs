@@ -1,8 +1,9 @@
 //! The memory that every process of a run shares with the frontend: requests, counters, and a
 //! journal. It outlives the target, so a report survives a crash. All zeroes is an empty board.
 
-use core::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, Ordering};
+use core::sync::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, Ordering};
 use sle_stm::abort::Abort;
+use sle_stm::policy::Way;
 
 /// Counters are split this many ways so that threads seldom share a cache line.
 pub const SHARDS: usize = 16;
@@ -52,8 +53,25 @@ pub struct Counts {
     pub paused: AtomicU64,
     /// Waits for the real lock that polling ended.
     pub polled: AtomicU64,
+    /// Sections that were run ahead before they took it.
+    pub ran_ahead: AtomicU64,
     /// Failed attempts, by [`Abort`].
     pub aborts: [AtomicU64; Abort::ALL.len()],
+}
+
+/// How one way of running a lock has fared.
+#[repr(C)]
+pub struct WayReport {
+    /// The trials that it lost, and those that it won.
+    pub verdicts: [AtomicU32; 2],
+    /// The [`Way`] that it met last.
+    pub rival: AtomicU8,
+    /// Its pace then and the rival's, in ticks for each 16 sections.
+    pub paces: [AtomicU64; 2],
+    /// How long it has had the lock, and about how many ticks that has saved over the plain lock.
+    pub ticks: AtomicU64,
+    /// See [`Self::ticks`].
+    pub saved: AtomicI64,
 }
 
 /// What happened to one lock in one process.
@@ -73,14 +91,10 @@ pub struct LockReport {
     pub family: AtomicU8,
     /// Whether it is of a kind that is never elided.
     pub unsuitable: AtomicU8,
-    /// Experiments that the real lock won, and those that elision won.
-    pub verdicts: [AtomicU32; 2],
-    /// The latest paces, locked and elided, in ticks for each 16 sections.
-    pub paces: [AtomicU64; 2],
-    /// Comparisons that queueing won, and those that polling won.
-    pub comparisons: [AtomicU32; 2],
-    /// The latest paces of those two, likewise.
-    pub waiting_paces: [AtomicU64; 2],
+    /// The [`Way`] that won its latest trial.
+    pub champion: AtomicU8,
+    /// How each way has fared.
+    pub ways: [WayReport; Way::ALL.len()],
     /// The counts, by shard.
     pub counts: [Counts; SHARDS],
 }

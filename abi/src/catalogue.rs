@@ -178,6 +178,9 @@ pub enum Service {
     Loader,
     /// `clock_nanosleep`, and so every sleep. Not patched: only translated code treats it specially.
     Sleep,
+    /// Wakes a waiter for the mutex in its first argument, which has just been released and may be gone. It has no
+    /// name: the frontend finds it in the unlock's code, for a launch that leaves that unpatched.
+    WakeWaiter,
 }
 
 impl Service {
@@ -345,6 +348,7 @@ const COMMON: &[Function] = {
         function(Glibc, &["fexecve"], Serve(ExecDescriptor)),
         function(Glibc, &["syscall"], Serve(RawSystemCall)),
         function(Glibc, &["clock_nanosleep", "__clock_nanosleep"], Serve(Sleep)),
+        function(Glibc, &[], Serve(WakeWaiter)),
         function(Library::Loader, &["_dl_debug_state"], Serve(Service::Loader)),
         function(Allocator, &["malloc"], Allocate(Malloc)),
         function(Allocator, &["calloc"], Allocate(Calloc)),

@@ -3,8 +3,9 @@
 use crate::attach::{Mappings, Tenure};
 use crate::catalogue::{Allocation, FUNCTIONS, Patience, Role};
 use crate::recording::Recording;
-use core::sync::atomic::{AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use sle_stm::order::Order;
+use sle_stm::policy::Way;
 
 /// The image's [`Setup`].
 pub const SETUP_SYMBOL: &str = "SLE_SETUP";
@@ -25,6 +26,9 @@ pub const GATE_BYTES: usize = 320 * 1024;
 
 /// The length of the jump that a patch writes.
 pub const JUMP_BYTES: usize = 5;
+
+/// A patch that changes while threads run lies within an aligned block of this many bytes.
+pub const SWITCHED_BLOCK: u64 = 16;
 
 /// When to speculate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,8 +68,8 @@ pub struct Options {
     pub order: Order,
     /// Whether heap pages may be tagged private.
     pub private_heap: bool,
-    /// Whether a thread that waits for a real lock must queue for it at once.
-    pub no_poll: bool,
+    /// For each [`Way`], whether locks may not be run in it.
+    pub forbidden: [bool; Way::ALL.len()],
     /// The share of attempts to abort on purpose.
     pub inject_percent: u8,
     /// Whether to count sections on the board.
@@ -85,6 +89,12 @@ pub struct Options {
 }
 
 impl Options {
+    /// Whether locks may be run in `way`.
+    #[inline]
+    pub const fn allows(&self, way: Way) -> bool {
+        !self.forbidden[way as usize]
+    }
+
     /// Whether the frontend looks for the catalogue's functions.
     pub const fn wants_functions(&self) -> bool {
         !matches!(self.elide, Elide::Whole) || self.whole.analysis.hears_functions()
@@ -134,6 +144,8 @@ pub struct Patch {
     pub length: usize,
     /// The jump to the gate, and what was there before.
     pub bytes: [[u8; JUMP_BYTES + 1]; 2],
+    /// Whether it is left for the runtime to put in and take out.
+    pub is_dormant: bool,
 }
 
 impl Patch {
@@ -217,6 +229,8 @@ pub struct Setup {
     pub start: Start,
     /// The address of the board in this process, or zero. Set by the runtime.
     pub board: AtomicU64,
+    /// Whether some dormant patch may be out. Raised by the frontend too, before the library's code has run.
+    pub is_dormant: AtomicBool,
     /// How many hooks are complete. Raised after they are written and before they are patched in.
     pub hook_count: AtomicU32,
     /// The hooks.

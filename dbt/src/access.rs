@@ -80,6 +80,12 @@ impl Access {
         base == Register::RSP && index == Register::None && displacement >= -128 && segment_prefix == Register::None
     }
 
+    /// Its bytes, counted from the stack pointer, if it [is on the stack](Self::is_on_stack).
+    pub fn stack_bytes(&self) -> Option<core::ops::Range<i64>> {
+        let start = self.operand.displacement;
+        self.is_on_stack().then_some(start..start + self.size as i64)
+    }
+
     /// The address, if it is the same on every execution.
     pub fn fixed_address(&self) -> Option<u64> {
         let MemoryOperand { base, index, displacement, segment_prefix, .. } = self.whole_operand()?;

@@ -15,7 +15,7 @@ pub struct CacheAddr(pub u64);
 pub struct Origin {
     /// The first instruction.
     pub pc: AppAddr,
-    /// The tool's number for the variant, below 8.
+    /// The tool's number for the variant: below 16 in a section, and below 8 in a whole program.
     pub variant: u8,
 }
 

@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use iced_x86::{Code, ConditionCode, Encoder, IcedError, Instruction, MemoryOperand, Register};
 
 /// How deeply out-of-line code may nest.
-const STREAMS: usize = 5;
+const STREAMS: usize = 6;
 /// A fragment, and each stream in it, starts on a multiple of this.
 pub(crate) const STREAM_ALIGNMENT: usize = 16;
 const BREAKPOINT: u8 = 0xcc;
@@ -116,7 +116,7 @@ impl Assembler {
     pub(crate) fn new() -> Self {
         Self {
             encoder: Encoder::new(64),
-            streams: core::array::from_fn(|stream| Vec::with_capacity([2048, 1024, 256, 0, 0][stream])),
+            streams: core::array::from_fn(|stream| Vec::with_capacity([2048, 1024, 256, 0, 0, 0][stream])),
             current: 0,
             labels: Vec::with_capacity(128),
             references: Vec::with_capacity(32),
@@ -188,6 +188,11 @@ impl Assembler {
     /// `jmp [label]`
     pub(crate) fn jump_through(&mut self, label: Label) {
         self.put_with_reference(Instruction::with1(Code::Jmp_rm64, at(Register::RIP, 0)), label);
+    }
+
+    /// `cmp register, [label]`
+    pub(crate) fn compare_with_literal(&mut self, register: Register, label: Label) {
+        self.put_with_reference(Instruction::with2(Code::Cmp_r64_rm64, register, at(Register::RIP, 0)), label);
     }
 
     /// `push qword [label]`

@@ -5,7 +5,7 @@
 //! Space is never reused: after a flush, threads still in old fragments run on unharmed.
 
 use crate::address::{AppAddr, CacheAddr, Origin};
-use crate::context::{Context, VARIANT_STRIDE};
+use crate::context::{Context, VARIANT_STRIDE, VARIANTS};
 use crate::tool::{Program, Tool};
 use crate::translate::{Fragment, Job, unknown_target_routine};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering};
@@ -143,7 +143,7 @@ impl Cache {
     pub fn wanted(context: &Context, variant: u8, branch: Option<u32>) -> Origin {
         let pc = context.address;
         let slot_of = |variant: &u8| pc.wrapping_add(u64::from(*variant) * VARIANT_STRIDE).wrapping_mul(8) as u16;
-        let guessed = (0..8).find(|variant| slot_of(variant) == context.value as u16);
+        let guessed = (0..VARIANTS).find(|variant| slot_of(variant) == context.value as u16);
         Origin { pc: AppAddr(pc), variant: if branch.is_some() { variant } else { guessed.unwrap_or(variant) } }
     }
 

@@ -59,8 +59,9 @@ pub struct StringOp {
 
 impl StringOp {
     /// The operation in a byte.
-    pub fn pack(self) -> u8 {
-        self.kind as u8 | (self.size.ilog2() as u8) << 3 | self.repeat.map_or(0, |equal| 1 + u8::from(equal)) << 5
+    pub const fn pack(self) -> u8 {
+        let repeat = if let Some(equal) = self.repeat { 1 + equal as u8 } else { 0 };
+        self.kind as u8 | (self.size.ilog2() as u8) << 3 | repeat << 5
     }
 
     /// The inverse of [`Self::pack`].

@@ -21,6 +21,11 @@ pub(crate) const TARGETS: usize = 1 << 13;
 /// Variants of one address get different slots, which is all that tells them apart there.
 pub(crate) const VARIANT_STRIDE: u64 = 0x3b5;
 
+/// How many variants a tool may keep of a section's code.
+pub(crate) const VARIANTS: u8 = 16;
+/// An exit's code has three bits for its kind, then its variant, and then its payload.
+pub(crate) const PAYLOAD_SHIFT: u32 = 3 + VARIANTS.ilog2();
+
 /// Why a thread came out of the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -39,7 +44,7 @@ pub enum Exit {
 }
 
 impl Exit {
-    /// Packs an exit into a positive 32-bit immediate. A branch goes in [`VALUE`] instead.
+    /// Packs an exit into a 32-bit immediate. A branch goes in [`VALUE`] instead.
     pub(crate) const fn encode(self) -> i32 {
         let (kind, variant, payload) = match self {
             Self::Faulted => (0, 0, 0),
@@ -48,12 +53,12 @@ impl Exit {
             Self::Refused(hazard) => (3, 0, hazard as u32),
             Self::Called(number) => (4, 0, number),
         };
-        (kind | (variant as u32) << 3 | payload << 6) as i32
+        (kind | (variant as u32) << 3 | payload << PAYLOAD_SHIFT) as i32
     }
 
     #[inline]
     pub(crate) fn decode(code: u32, value: u64) -> Self {
-        let (variant, payload) = ((code >> 3 & 7) as u8, code >> 6);
+        let (variant, payload) = ((code >> 3) as u8 % VARIANTS, code >> PAYLOAD_SHIFT);
         // This is how nearly every stay in the cache ends.
         if code & 7 == 2 {
             return Self::Intercepted(variant, payload);
@@ -115,6 +120,18 @@ impl Context {
     pub const BUDGET: usize = offset_of!(Self, budget);
     /// Where translated code may keep a vector register that it borrows.
     pub const BORROWED_VECTOR: usize = offset_of!(Self, borrowed_vector);
+
+    /// Where a tool's own routine puts the place to go on from, before it leaves the cache.
+    pub const RESUME: usize = offset_of!(Self, resume);
+    /// Where it puts a [`Self::call_code`].
+    pub const EXIT_CODE: usize = offset_of!(Self, exit_code);
+    /// Where it finds the address of the code that leaves the cache.
+    pub const EXIT_ROUTINE: usize = offset_of!(Self, exit_routine);
+
+    /// The exit code for [`Exit::Called`] with this number.
+    pub const fn call_code(number: u32) -> i32 {
+        Exit::Called(number).encode()
+    }
 
     pub(crate) fn slot(register: Register) -> usize {
         offset_of!(Self, registers) + 8 * register.number()

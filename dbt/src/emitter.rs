@@ -6,9 +6,11 @@ use crate::asm::{Assembler, Label, Op, at, field, indexed, sized};
 use crate::context::{ADDRESS, Context, Exit, RESERVED, VALUE, VARIANT_STRIDE};
 use crate::liveness::Live;
 use crate::neighbours::Company;
+use crate::stack::{self, StackAccess, StackUse};
 use crate::tool::Program;
+use alloc::vec::Vec;
 use core::mem::offset_of;
-use core::ops::{Deref, DerefMut};
+use core::ops::{Deref, DerefMut, Range};
 use iced_x86::{Code, ConditionCode, Instruction, InstructionInfoFactory, MemoryOperand, Register};
 
 /// Emits the translation of one trace. It is an [`Assembler`] too.
@@ -24,6 +26,10 @@ pub struct Emitter<'a> {
     pub(crate) current: Instruction,
     pub(crate) live: Live,
     pub(crate) company: Company,
+    /// What the instruction being translated and those after it do with the stack.
+    pub(crate) stack_uses: &'a [StackUse],
+    /// The bytes that the tool has vouched for, counted from the stack pointer.
+    pub(crate) vouched: Range<i64>,
     pub(crate) progress_is_bounded: bool,
     pub(crate) depth: usize,
     /// Present for a fragment of a [`crate::whole::Cache`].
@@ -48,11 +54,23 @@ impl<'a> Emitter<'a> {
             current: Instruction::default(),
             live: Live { flags: true, flags_after: true, registers: u16::MAX },
             company: Company::Alone,
+            stack_uses: &[],
+            vouched: 0..0,
             progress_is_bounded: false,
             depth: 0,
             whole: None,
         }
     }
+}
+
+/// Brings back the flags that were last put away. Clobbers no register.
+pub(crate) fn restore_kept_flags(asm: &mut Assembler) {
+    let rax = field(Context::slot(Register::RAX));
+    asm.store(rax, Register::RAX);
+    asm.load(Register::RAX, field(offset_of!(Context, kept_flags)), 8);
+    asm.put(Instruction::with2(Code::Add_AL_imm8, Register::AL, 0x7f));
+    asm.put(Ok(Instruction::with(Code::Sahf)));
+    asm.load(Register::RAX, rax, 8);
 }
 
 impl Deref for Emitter<'_> {
@@ -94,6 +112,33 @@ impl Emitter<'_> {
         self.company
     }
 
+    /// In a section, the instruction's own access at a known distance from the stack pointer, if it makes one.
+    pub fn stack_access(&self) -> Option<&StackAccess> {
+        self.stack_uses.first()?.access()
+    }
+
+    /// That access and all later ones that are at known distances from the stack pointer as it is now.
+    pub fn stack_accesses_ahead(&self) -> Vec<StackAccess> {
+        stack::accesses(self.stack_uses)
+    }
+
+    /// Notes that the trace goes on only if these bytes, counted from the stack pointer, have passed some test.
+    pub fn vouch_for_stack(&mut self, bytes: Range<i64>) {
+        self.vouched = bytes;
+    }
+
+    /// Whether these bytes, counted from the stack pointer as it is now, are among the last that were vouched for.
+    pub fn is_vouched_for(&self, bytes: &Range<i64>) -> bool {
+        self.vouched.start <= bytes.start && bytes.end <= self.vouched.end
+    }
+
+    /// Moves on from one instruction of a trace to the next.
+    pub(crate) fn pass_instruction(&mut self) {
+        let Some((passed, rest)) = self.stack_uses.split_first() else { return };
+        self.vouched = passed.movement.map_or(0..0, |by| self.vouched.start - by..self.vouched.end - by);
+        self.stack_uses = rest;
+    }
+
     /// The program being translated.
     pub fn program(&self) -> &dyn Program {
         self.program
@@ -123,6 +168,21 @@ impl Emitter<'_> {
         self.progress_is_bounded |= self.depth == 0;
     }
 
+    /// Emits code that a branch may skip, and that therefore [bounds no loop](Self::bounds_progress).
+    pub fn unbounded(&mut self, emit: impl FnOnce(&mut Self)) {
+        let before = self.progress_is_bounded;
+        emit(self);
+        self.progress_is_bounded = before;
+    }
+
+    /// Emits code that follows the instruction itself, where the flags that matter are those that it leaves.
+    pub fn with_flags_of_outcome(&mut self, emit: impl FnOnce(&mut Self)) {
+        let before = self.live.flags;
+        self.live.flags = self.live.flags_after;
+        emit(self);
+        self.live.flags = before;
+    }
+
     /// Emits `rare` away from the present path, and returns its label. It must end in a jump.
     pub fn out_of_line(&mut self, rare: impl FnOnce(&mut Self)) -> Label {
         let label = self.label();
@@ -149,12 +209,7 @@ impl Emitter<'_> {
     /// Brings back what [`Self::keep_flags`] put away. Clobbers no register.
     pub fn restore_flags(&mut self) {
         if self.flags_are_live() {
-            let rax = field(Context::slot(Register::RAX));
-            self.store(rax, Register::RAX);
-            self.load(Register::RAX, field(offset_of!(Context, kept_flags)), 8);
-            self.put(Instruction::with2(Code::Add_AL_imm8, Register::AL, 0x7f));
-            self.put(Ok(Instruction::with(Code::Sahf)));
-            self.load(Register::RAX, rax, 8);
+            restore_kept_flags(self);
         }
     }
 
@@ -253,6 +308,15 @@ impl Emitter<'_> {
         self.bind(back);
     }
 
+    /// Jumps to the tool's own routine whose address is at this offset in the thread's state, with the address to come
+    /// back to in [`VALUE`].
+    pub fn call_routine(&mut self, offset: usize) {
+        let back = self.label();
+        self.address_of(VALUE, back);
+        self.jump_via(field(offset));
+        self.bind(back);
+    }
+
     /// Starts the current instruction again in another variant. The flags must be the
     /// application's, and the instruction must not have written anything yet.
     pub fn restart_in(&mut self, variant: u8) {
@@ -285,12 +349,13 @@ impl Emitter<'_> {
         });
     }
 
-    /// Branches to the address in [`ADDRESS`], through the thread's table of targets.
-    pub(crate) fn branch_indirectly(&mut self) {
+    /// Branches to this variant of the address in [`ADDRESS`], through the thread's table of targets. Any live flags
+    /// travel in the context.
+    pub(crate) fn branch_indirectly(&mut self, variant: u8) {
         if !self.progress_is_bounded {
             self.charge(None);
         }
-        let variant = self.origin.variant;
+        self.keep_flags();
         self.lea(VALUE, indexed(Register::None, ADDRESS, 8, (8 * u64::from(variant) * VARIANT_STRIDE) as i64));
         self.low_bytes(VALUE, VALUE, 2);
         self.jump_via(crate::asm::element(offset_of!(Context, targets), VALUE));

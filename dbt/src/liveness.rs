@@ -5,7 +5,6 @@
 //! function returns a result in them, which is checked: a call that reads flags afterwards is refused.
 
 use crate::address::AppAddr;
-use crate::classify::Shape;
 use crate::tool::Program;
 use crate::trace::{End, Trace, decode};
 use alloc::vec::Vec;
@@ -40,7 +39,7 @@ pub(crate) fn flags_killed(instruction: &Instruction) -> u32 {
 }
 
 /// Whether it returns, calls through a pointer, or is the jump of a procedure linkage table.
-fn ends_flags(instruction: &Instruction, after_call: bool) -> bool {
+pub(crate) fn ends_flags(instruction: &Instruction, after_call: bool) -> bool {
     matches!(instruction.code(), Code::Call_rm64 | Code::Retnq)
         || (after_call && instruction.code() == Code::Jmp_rm64 && instruction.is_ip_rel_memory_operand())
 }
@@ -93,11 +92,14 @@ pub(crate) fn registers_of(info: &InstructionInfo) -> (u16, u16) {
 
 /// What is live before each step of `trace`.
 pub(crate) fn analyse(program: &dyn Program, trace: &Trace, info: &mut InstructionInfoFactory) -> Vec<Live> {
-    let after_call = trace.steps.iter().any(|step| step.shape == Shape::Call);
     let mut flags = match trace.end {
         End::Continue(pc) => flags_read_at(program, pc),
         End::Intercept(..) => 0,
-        End::Indirect if trace.steps.last().is_some_and(|last| ends_flags(&last.instruction, after_call)) => 0,
+        End::Indirect
+            if trace.steps.last().is_some_and(|last| ends_flags(&last.instruction, last.caller.is_some())) =>
+        {
+            0
+        }
         End::Indirect | End::Refuse(..) => STATUS,
     };
     let mut registers = u16::MAX;
@@ -105,6 +107,9 @@ pub(crate) fn analyse(program: &dyn Program, trace: &Trace, info: &mut Instructi
         if let Some(exit) = step.side_exit() {
             flags |= flags_read_at(program, exit);
             registers = u16::MAX;
+        }
+        if step.is_predicted {
+            (flags, registers) = (0, u16::MAX);
         }
         let flags_after = flags != 0;
         flags = flags & !flags_killed(&step.instruction) | step.instruction.rflags_read() & STATUS;

@@ -154,22 +154,49 @@ impl Lowering<'_, '_> {
             }
             Shape::Branch => self.branch(step),
             Shape::Call => self.push(Body::StoreConstant(instruction.next_ip())),
-            Shape::IndirectJump => self.fetch_operand(&instruction, ADDRESS),
-            Shape::IndirectCall => {
+            Shape::IndirectJump => {
                 self.fetch_operand(&instruction, VALUE);
-                self.carry_value();
-                self.push(Body::StoreConstant(instruction.next_ip()));
-                self.e.load(ADDRESS, field(offset_of!(Context, carried)), 8);
+                self.aim(step, |_| {});
+            }
+            Shape::IndirectCall => {
+                let push = |this: &mut Lowering| this.push(Body::StoreConstant(instruction.next_ip()));
+                self.fetch_operand(&instruction, VALUE);
+                self.aim(step, |this| {
+                    this.carry_value();
+                    push(this);
+                    this.e.load(VALUE, field(offset_of!(Context, carried)), 8);
+                });
+                if step.is_predicted {
+                    push(self);
+                }
             }
             Shape::Return => {
                 self.word(Use::Read, top, Body::LoadValue);
-                self.e.mov(ADDRESS, VALUE);
                 self.adjust_stack(instruction.stack_pointer_increment().into());
+                self.aim(step, |_| {});
             }
         }
         if self.replaces_stack(step) {
             self.tool.stack_replaced(self.e);
         }
+    }
+
+    /// Takes an indirect branch's target from [`VALUE`]. A predicted branch stays on the trace if that is the one
+    /// expected. Any other emits `finish`, which must keep [`VALUE`], and has its target in [`ADDRESS`].
+    fn aim(&mut self, step: &Step, finish: impl FnOnce(&mut Lowering)) {
+        if !step.is_predicted {
+            finish(self);
+            return self.e.mov(ADDRESS, VALUE);
+        }
+        let tool = self.tool;
+        let mispredicted = self.e.out_of_line(|e| {
+            finish(&mut Lowering { e, tool });
+            e.mov(ADDRESS, VALUE);
+            e.branch_indirectly(tool.next_variant(e.variant(), false));
+        });
+        self.e.constant(ADDRESS, step.next.0);
+        self.e.op_register(Op::Cmp, VALUE, ADDRESS);
+        self.e.jump_if(ConditionCode::ne, mispredicted);
     }
 
     fn replaces_stack(&mut self, step: &Step) -> bool {

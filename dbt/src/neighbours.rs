@@ -86,7 +86,7 @@ fn candidate(step: &Step) -> Option<(Form, i64, i64)> {
 }
 
 /// The 64-bit register to which the instruction adds a constant, and the constant. A narrower one might wrap.
-fn constant_step(instruction: &Instruction) -> Option<(Register, i64)> {
+pub(crate) fn constant_step(instruction: &Instruction) -> Option<(Register, i64)> {
     let register = Some(instruction.op0_register()).filter(|register| register.is_gpr64())?;
     let by = match instruction.mnemonic() {
         Mnemonic::Inc => 1,

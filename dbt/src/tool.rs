@@ -59,6 +59,17 @@ pub enum Transfer {
     Return,
 }
 
+/// What a tool expects of an indirect branch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Prediction {
+    /// Nothing.
+    Unknown,
+    /// That it goes here.
+    Target(AppAddr),
+    /// It could tell if the branch were the first instruction of its trace, where a thread's registers are known.
+    AtStart,
+}
+
 /// Decides what translated code does besides the application's own work.
 ///
 /// Each method emits code. It may clobber [`crate::ADDRESS`] and [`crate::VALUE`], and the flags
@@ -135,6 +146,11 @@ pub trait Tool {
     /// goes round the same trace again, and that some of the trace's accesses have [neighbours](Emitter::company).
     fn next_variant(&self, variant: u8, _in_company: bool) -> u8 {
         variant
+    }
+
+    /// Where an indirect jump or call will probably go. The trace follows it there, behind a test.
+    fn predict(&self, _branch: &Instruction) -> Prediction {
+        Prediction::Unknown
     }
 
     /// Runs after the stack pointer was set other than by adjusting it. The flags are live.

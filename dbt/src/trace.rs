@@ -1,12 +1,13 @@
 //! Choosing the instructions of a trace: one entry, a straight path, and any number of exits.
 //!
-//! The path runs through direct jumps and calls, and past conditional branches. A branch back to
-//! the trace's own start is followed, which unrolls small loops.
+//! The path runs through direct jumps and calls, and past conditional branches. It also runs through the
+//! returns of those calls and through indirect branches that the tool predicts, each behind a test of its target.
+//! A branch back to the trace's own start is followed, which unrolls small loops.
 
 use crate::address::AppAddr;
 use crate::classify::{Hazard, Shape, shape, side_effect};
-use crate::liveness::expects_flags;
-use crate::tool::{Program, Tool};
+use crate::liveness::{ends_flags, expects_flags};
+use crate::tool::{Prediction, Program, Tool};
 use alloc::vec::Vec;
 use iced_x86::{Decoder, DecoderOptions, Instruction, InstructionInfoFactory};
 
@@ -18,8 +19,12 @@ const LONGEST_INSTRUCTION: usize = 15;
 pub(crate) struct Step {
     pub instruction: Instruction,
     pub shape: Shape,
-    /// Where the path goes on. Meaningless after an indirect branch.
+    /// Where the path goes on. Meaningless after an indirect branch that is not predicted.
     pub next: AppAddr,
+    /// Whether it is an indirect branch that is expected to go to `next`. The flags are dead at it.
+    pub is_predicted: bool,
+    /// Where the function that it is in returns to, if the trace made the call.
+    pub caller: Option<AppAddr>,
 }
 
 impl Step {
@@ -67,7 +72,7 @@ pub(crate) fn decode(program: &dyn Program, pc: AppAddr) -> Result<Instruction, 
 impl Trace {
     pub fn follow(program: &dyn Program, tool: &dyn Tool, head: AppAddr, info: &mut InstructionInfoFactory) -> Self {
         let (mut steps, mut pc) = (Vec::<Step>::new(), head);
-        let mut loop_length = None;
+        let (mut loop_length, mut callers) = (None, Vec::new());
         let end = loop {
             if pc == head && !steps.is_empty() && steps.len() + *loop_length.get_or_insert(steps.len()) > LONGEST {
                 break End::Continue(head);
@@ -86,18 +91,32 @@ impl Trace {
             {
                 break End::Refuse(pc, Hazard::Unsupported);
             }
+            let caller = callers.last().copied();
+            let prediction = match shape {
+                // Testing a target takes the flags.
+                _ if tool.exact_faults() || !ends_flags(&instruction, caller.is_some()) => Prediction::Unknown,
+                Shape::Return => callers.pop().map_or(Prediction::Unknown, Prediction::Target),
+                _ => tool.predict(&instruction),
+            };
             let target = AppAddr(instruction.near_branch_target());
-            let next = match shape {
-                Shape::Jump | Shape::Call => target,
-                Shape::Branch if target == head && instruction.is_jcc_short_or_near() => target,
+            let next = match (shape, prediction) {
+                (_, Prediction::AtStart) if !steps.is_empty() => break End::Continue(pc),
+                (_, Prediction::Target(target)) => target,
+                (Shape::Jump | Shape::Call, _) => target,
+                (Shape::Branch, _) if target == head && instruction.is_jcc_short_or_near() => target,
                 _ => AppAddr(instruction.next_ip()),
             };
-            steps.push(Step { instruction, shape, next });
-            if matches!(shape, Shape::IndirectJump | Shape::IndirectCall | Shape::Return) {
+            let is_predicted = matches!(prediction, Prediction::Target(_));
+            steps.push(Step { instruction, shape, next, is_predicted, caller });
+            if matches!(shape, Shape::IndirectJump | Shape::IndirectCall | Shape::Return) && !is_predicted {
                 break End::Indirect;
             }
+            if matches!(shape, Shape::Call | Shape::IndirectCall) {
+                callers.push(AppAddr(instruction.next_ip()));
+            }
             // An inner loop gets a trace of its own, where it can be unrolled.
-            let enters_loop = loop_length.is_none() && next != head && steps.iter().any(|step| step.pc() == next);
+            let repeats = |step: &Step| step.pc() == next && step.caller == callers.last().copied();
+            let enters_loop = loop_length.is_none() && next != head && steps.iter().any(repeats);
             if steps.len() >= LONGEST || enters_loop {
                 break End::Continue(next);
             }

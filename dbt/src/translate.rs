@@ -1,20 +1,21 @@
 //! Translating one trace into a fragment of position-independent code.
 //!
 //! A fragment has two entries. The first is for indirect branches, which arrive on a guess: it
-//! compares [`ADDRESS`] with its own origin without touching the flags, and falls into the second.
+//! compares [`ADDRESS`] with its own origin, and falls into the second.
 
 use crate::address::{AppAddr, CacheAddr, Origin};
-use crate::asm::{Assembled, Assembler, at, field};
+use crate::asm::{Assembled, Assembler, field};
 use crate::context::{ADDRESS, Context, Exit};
-use crate::emitter::Emitter;
+use crate::emitter::{Emitter, restore_kept_flags};
 use crate::liveness::analyse;
 use crate::lower::Lowering;
 use crate::neighbours::{self, Company};
+use crate::stack;
 use crate::tool::{Program, Tool};
 use crate::trace::{End, Trace};
 use alloc::vec::Vec;
 use core::mem::offset_of;
-use iced_x86::{Code, Instruction, InstructionInfoFactory, Register};
+use iced_x86::{Code, Instruction, InstructionInfoFactory};
 
 pub(crate) struct Fragment {
     pub code: Vec<u8>,
@@ -38,6 +39,7 @@ pub(crate) struct Job<'a> {
 /// The variant is worked out from the slot that the branch used, which is still in [`crate::VALUE`].
 pub(crate) fn unknown_target_routine() -> Option<Vec<u8>> {
     let mut asm = Assembler::new();
+    restore_kept_flags(&mut asm);
     asm.store_constant(field(offset_of!(Context, exit_code)), Exit::Unlinked(0, None).encode(), 4);
     asm.jump_via(field(offset_of!(Context, exit_routine)));
     asm.finish().map(|assembled| assembled.code)
@@ -60,8 +62,11 @@ impl Job<'_> {
         let live = analyse(self.program, trace, info);
         let is_loop = matches!(trace.end, End::Continue(pc) if pc == self.origin.pc);
         let company = if is_loop { neighbours::find(trace, info) } else { Vec::new() };
+        let stack_uses = stack::analyse(trace, info);
         let mut e = Emitter::new(info, self.program, self.origin, self.base);
         (e.cache_start, e.exact_faults) = (self.cache_start, self.tool.exact_faults());
+        e.stack_uses = &stack_uses;
+        e.live.flags = live.first().map_or(!matches!(trace.end, End::Intercept(..)), |first| first.flags);
         self.indirect_entry(&mut e);
         let body = e.main_length();
         let mut steps = Vec::new();
@@ -74,6 +79,7 @@ impl Job<'_> {
             if e.failed() {
                 return Err(number);
             }
+            e.pass_instruction();
         }
         let mut stop_at = |pc: AppAddr, exit: Exit| {
             e.constant(ADDRESS, pc.0);
@@ -82,7 +88,7 @@ impl Job<'_> {
         match trace.end {
             End::Intercept(pc, function) => stop_at(pc, Exit::Intercepted(self.origin.variant, function)),
             End::Refuse(pc, hazard) => stop_at(pc, Exit::Refused(hazard)),
-            End::Indirect => e.branch_indirectly(),
+            End::Indirect => e.branch_indirectly(self.tool.next_variant(self.origin.variant, false)),
             End::Continue(pc) => {
                 let in_company = company.iter().any(|&company| company != Company::Alone);
                 let variant = self.tool.next_variant(self.origin.variant, in_company);
@@ -93,29 +99,14 @@ impl Job<'_> {
         Ok(e.asm.finish().map(|Assembled { code, .. }| Fragment { code, body, main_length, steps }))
     }
 
-    /// Maps the origin, and nothing else, to zero in `rcx`, by steps that a wrong guess can undo.
-    /// Stores are avoided here as everywhere: waiting ones limit how far the processor runs ahead.
+    /// Goes on into the body if [`ADDRESS`] is the origin, with the flags that the branch had put away.
     fn indirect_entry(&self, e: &mut Emitter) {
-        let low = i64::from(self.origin.pc.0 as i32);
-        let high = (self.origin.pc.0.wrapping_sub(low as u64).swap_bytes() / 2) as i64;
-        let add = |e: &mut Emitter, constant: i64| e.lea(Register::RCX, at(Register::RCX, constant));
-        let reverse = |e: &mut Emitter| e.put(Instruction::with1(Code::Bswap_r64, Register::RCX));
-        // The lowest displacement has no negation.
-        let lows = if low == i32::MIN.into() { [low / 2; 2] } else { [low, 0] };
-        let subtract_low =
-            |e: &mut Emitter, sign: i64| lows.iter().filter(|&&part| part != 0).for_each(|part| add(e, -sign * part));
-        let wrong_guess = e.out_of_line(|e| {
-            (0..2).for_each(|_| add(e, high));
-            reverse(e);
-            subtract_low(e, -1);
-            e.swap(ADDRESS, Register::RCX);
-            e.exit(Exit::Unlinked(0, None));
-        });
-        e.swap(ADDRESS, Register::RCX);
-        subtract_low(e, 1);
-        reverse(e);
-        (0..2).for_each(|_| add(e, -high));
-        e.skip_if(Code::Jrcxz_rel8_64, |asm| asm.jump(wrong_guess));
-        e.mov(Register::RCX, ADDRESS);
+        let origin = e.label();
+        e.out_of_line(|e| e.literal(origin, self.origin.pc.0));
+        e.compare_with_literal(ADDRESS, origin);
+        // The routine for unknown targets is at the start of the cache, and instructions are encoded for address zero.
+        let wrong_guess = self.cache_start.0.wrapping_sub(self.base.0 + e.main_length() as u64);
+        e.put(Instruction::with_branch(Code::Jne_rel32_64, wrong_guess));
+        e.restore_flags();
     }
 }

@@ -1,6 +1,6 @@
 //! One speculative run of a section, from its checkpoint to its commit or its abort.
 
-use crate::barriers::{CLEAN, DIRTY, PAGED};
+use crate::barriers::Variant;
 use crate::checkpoint::ARGUMENTS;
 use crate::commit::Committer;
 use crate::engine::Engine;
@@ -11,13 +11,14 @@ use crate::locks::Lock;
 use crate::races::Watch;
 use crate::thread::Thread;
 use crate::{allocation, hooks, injection, sites, start, translation};
-use core::sync::atomic::Ordering;
+use core::sync::atomic::{Ordering, fence};
 use iced_x86::Register;
 use sle_abi::catalogue::{Role, Service};
 use sle_abi::sites::RED_ZONE;
 use sle_dbt::{AppAddr, Cache, Context, Exit, Hazard, Origin};
 use sle_stm::abort::Abort;
 use sle_stm::memory::Memory;
+use sle_stm::order::Order;
 
 /// An attempt is checked for consistency after this many loop iterations and indirect branches,
 const BUDGET: i32 = 1 << 14;
@@ -33,6 +34,7 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>,
     thread.prepare(engine);
     let Thread { section, transaction, context, scratch, .. } = thread;
     (section.changed, section.culprit, section.budgets_spent) = (None, 0, 0);
+    (section.unlogged_since, section.consistent_at) = (None, None);
     if core::mem::replace(&mut section.epoch, epoch) != epoch {
         transaction.pages.forget_kept();
     }
@@ -46,10 +48,16 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>,
     scratch.replaced_stack = context.get(Register::RSP);
     context.budget.store(BUDGET, Ordering::Relaxed);
     let pc = AppAddr(section.checkpoint.return_address);
-    let variant = if section.habits.is_dense(pc.0) { PAGED } else { CLEAN };
+    let variant = if lock.kind.shared && begins_unlogged(thread, lock) {
+        Variant::UnloggedDirty
+    } else if thread.section.habits.uses_copies(pc.0) {
+        Variant::Paged
+    } else {
+        Variant::Clean
+    };
     let watch = Watch::start(thread, engine);
     let injected = start::options().inject_percent > 0 && injection::plan(thread);
-    let outcome = match speculate(thread, engine, Origin { pc, variant }) {
+    let outcome = match speculate(thread, engine, variant.at(pc)) {
         Ok(_) if injected => Err((Abort::Injected, 0)),
         Ok(resume) => finish(thread, engine).map(|()| resume).map_err(|reason| (reason, 1)),
         Err(reason) => Err((explain(thread, engine, reason), 0)),
@@ -58,8 +66,39 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>,
         watch.judge_conflict(thread, engine, own_turns);
     }
     thread.context.leave_to(outcome.map_err(|(reason, _)| reason)?);
-    thread.section.habits.committed(pc.0, variant == PAGED, &thread.transaction);
+    let Thread { section, transaction, .. } = thread;
+    match variant {
+        Variant::Paged => section.habits.used_copies(pc.0),
+        _ => section.habits.used_log(pc.0, &transaction.reads, transaction.private.has_blocks()),
+    }
     Ok(())
+}
+
+/// Starts a reader of a rwlock without a read log, if it can do without, and says whether it did.
+///
+/// Readers overlap natively too, so each load may take effect when it is made. All that has to be shown is that no
+/// writer came between, and writers advance the stamp whether they are elided or not.
+#[inline(always)]
+fn begins_unlogged(thread: &mut Thread, lock: Lock) -> bool {
+    let Thread { section, transaction, .. } = thread;
+    let is_possible = start::options().order == Order::Sla && section.epoch.is_some() && section.locks.all()[0].stamped;
+    if !is_possible || !section.habits.reads_unlogged(section.checkpoint.return_address) {
+        return false;
+    }
+    // The loads are not repeated at the commit, so the lock call's fence has to come before them.
+    fence(Ordering::SeqCst);
+    let mut stamp = start::policy().stamp(lock.address);
+    if !lock.looks_free() {
+        lock.await_free();
+        stamp = start::policy().stamp(lock.address);
+        if !lock.looks_free() {
+            return false;
+        }
+    }
+    section.unlogged_since = Some(stamp);
+    // A load of the lock itself would find it free. That one has to be logged, so that the commit refuses it.
+    transaction.writes.watch(lock.bytes());
+    true
 }
 
 #[inline(always)]
@@ -92,8 +131,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
     let wanted = (start, engine.serial, thread.generation());
     let code = match thread.section.last_start {
         (last, code) if last == wanted => code,
-        _ => translation::specialised(thread, engine, start)
-            .inspect(|&code| thread.section.last_start = (wanted, code))?,
+        _ => translation::get(thread, engine, start).inspect(|&code| thread.section.last_start = (wanted, code))?,
     };
     thread.context.resume_at(code);
     loop {
@@ -109,8 +147,9 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                     thread.transaction.drop_dead_frames(thread.context.get(Register::RSP) as usize);
                     return Ok(back);
                 }
-                let variant = if variant == CLEAN && !thread.transaction.writes.is_unused() { DIRTY } else { variant };
-                let code = translation::specialised(thread, engine, Origin { pc: back, variant })?;
+                let variant = Variant::from_number(variant);
+                let variant = if thread.transaction.writes.is_unused() { variant } else { variant.after_store() };
+                let code = translation::get(thread, engine, variant.at(back))?;
                 thread.context.resume_at(code);
             }
             Exit::Called(number) => HostCall::from_number(number).serve(thread, engine)?,
@@ -120,8 +159,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                 if branch.is_none() && engine.cache.find(wanted).is_none() {
                     Committer::new(thread, engine).check_consistent()?;
                 }
-                translation::specialised(thread, engine, wanted)?;
-                translation::link(engine, &mut thread.context, variant, branch)?;
+                translation::link(thread, engine, variant, branch)?;
             }
             Exit::Refused(hazard) => {
                 thread.section.culprit = pc;
@@ -157,8 +195,8 @@ fn at_site(thread: &mut Thread, engine: &Engine, pc: u64, hazard: Hazard) -> Res
         return Ok(Some(next));
     }
     // The exit does not say which variant it came from, and this one can see whatever has been stored.
-    let variant = if thread.transaction.pages.is_empty() { DIRTY } else { PAGED };
-    thread.context.resume_at(translation::get(engine, Origin { pc: next, variant })?);
+    let variant = if thread.transaction.pages.is_empty() { Variant::Dirty } else { Variant::Paged };
+    thread.context.resume_at(translation::get(thread, engine, variant.at(next))?);
     thread.section.culprit = 0;
     Ok(None)
 }
@@ -222,7 +260,9 @@ fn intercepted(thread: &mut Thread, engine: &Engine, index: u32) -> Result<(AppA
 #[inline(never)]
 fn nest(thread: &mut Thread, lock: Lock) -> Result<u64, Abort> {
     let transaction = &mut thread.transaction;
-    let possible = lock.is_plain()
+    // Without a log, nothing would show that the reads under this lock still hold.
+    let possible = thread.section.unlogged_since.is_none()
+        && lock.is_plain()
         && !AppMemory.faulted()
         && lock.can_try()
         && !transaction.private.touches(&lock.bytes())

@@ -8,7 +8,7 @@ use sle_dbt::Context;
 
 /// The registers of a function's first integer arguments. No lock function or allocator has more.
 pub const ARGUMENTS: [Register; 3] = [Register::RDI, Register::RSI, Register::RDX];
-const PRESERVED: [Register; 6] =
+pub const PRESERVED: [Register; 6] =
     [Register::RBX, Register::RBP, Register::R12, Register::R13, Register::R14, Register::R15];
 
 /// Reads words that were stored one by one just now. A wider load would have to wait for the stores
@@ -92,6 +92,19 @@ impl Checkpoint {
             core::ptr::with_exposed_provenance_mut::<u64>(self.stack_pointer as usize)
                 .write_volatile(self.return_address)
         };
+    }
+
+    /// Puts back the vector unit's control and status word, which seldom changes and is slow to load.
+    #[inline(always)]
+    pub fn restore_sse_control(&self) {
+        let mut present = 0u32;
+        // SAFETY: the first instruction stores one word. The runtime does no floating-point arithmetic.
+        unsafe {
+            asm!("stmxcsr [{}]", in(reg) &raw mut present, options(nostack, preserves_flags));
+            if present != self.sse_control {
+                asm!("ldmxcsr [{}]", in(reg) &self.sse_control, options(nostack, readonly));
+            }
+        }
     }
 
     /// Puts back the floating-point state, with the x87 stack empty as it is at any call.

@@ -9,7 +9,7 @@ use core::cell::Cell;
 use core::ops::Range;
 use sle_stm::abort::Abort;
 use sle_stm::memory::{Memory, PAGE, span};
-use sle_stm::order::Attempt;
+use sle_stm::order::{Attempt, Order};
 use sle_stm::reads::Mismatch;
 use sle_stm::transaction::Transaction;
 
@@ -17,6 +17,15 @@ use sle_stm::transaction::Transaction;
 const LONG_LOG: usize = 8 * 1024;
 /// A thread that had to yield to another committer does not queue for this many commits.
 const CROWDED_COMMITS: u32 = 1024;
+
+/// A moment in an attempt at which nobody was committing or held one of its locks.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    /// The turns taken by then, and the locks' stamp.
+    activity: [u64; 2],
+    /// The end of the read log.
+    position: usize,
+}
 
 pub struct Committer<'a> {
     transaction: &'a mut Transaction,
@@ -34,6 +43,8 @@ pub struct Committer<'a> {
     /// The position of the first read found to have changed.
     changed: &'a mut Option<usize>,
     crowded_for: &'a Cell<u32>,
+    unlogged_since: Option<u64>,
+    consistent_at: &'a mut Option<Moment>,
 }
 
 impl<'a> Committer<'a> {
@@ -54,6 +65,8 @@ impl<'a> Committer<'a> {
             read_only: false,
             changed,
             crowded_for: &section.crowded_for,
+            unlogged_since: section.unlogged_since,
+            consistent_at: &mut section.consistent_at,
         }
     }
 
@@ -71,7 +84,41 @@ impl<'a> Committer<'a> {
     #[inline(never)]
     pub fn check_consistent(mut self) -> Result<(), Abort> {
         self.check_lock_use()?;
-        self.engine.order.check_consistent(&mut self)
+        if self.unlogged_since.is_some() {
+            return self.validate_unlogged();
+        }
+        let (activity, position) = (self.activity(), self.transaction.reads.position());
+        match *self.consistent_at {
+            // With nobody else at its locks the attempt has run as their holder would have. Each load has been
+            // looked at once, which a stack that keeps growing would otherwise do over and over.
+            Some(last) if Some(last.activity) == activity => self.replay_part(last.position..position)?,
+            _ => self.engine.order.check_consistent(&mut self)?,
+        }
+        *self.consistent_at = activity.map(|activity| Moment { activity, position });
+        Ok(())
+    }
+
+    /// What changes whenever anybody commits or holds one of the locks, unless somebody is at it now.
+    fn activity(&self) -> Option<[u64; 2]> {
+        let are_free = self.locks.every(|elided| elided.lock.looks_free()) && !AppMemory.faulted();
+        Some([self.engine.order.quiet_turns()?, self.stamp().filter(|_| are_free)?])
+    }
+
+    /// For a reader with no log: fails if a writer has had the lock since it began, or has it now.
+    #[inline(always)]
+    fn validate_unlogged(&mut self) -> Result<(), Abort> {
+        let lock = &self.locks.all()[0].lock;
+        if self.transaction.reads.position() != 0 && reads_a_lock(self.transaction, self.locks) {
+            return Err(Abort::LockUse);
+        }
+        let is_free = lock.looks_free() && lock.is_plain() && !AppMemory.faulted();
+        if is_free && self.stamp() == self.unlogged_since { self.check_rest() } else { Err(Abort::Conflict) }
+    }
+
+    /// Whether readers with no log may be depending on the stamp to hear of this section.
+    #[inline(always)]
+    fn excludes_readers(&self) -> bool {
+        start::options().order == Order::Sla && !self.locks.every(|elided| !elided.lock.is_for_writing())
     }
 
     #[inline(always)]
@@ -83,8 +130,11 @@ impl<'a> Committer<'a> {
         let incidental = |address: usize, value: u64| {
             address.abs_diff(stack) < PAGE || first.address.wrapping_sub(value) < PAGE as u64
         };
-        let writes = !self.transaction.is_read_only();
-        self.waits_out = !writes && self.transaction.reads.has_only(incidental);
+        let writes = !self.transaction.is_read_only() || self.excludes_readers();
+        if self.unlogged_since.is_some() && !writes {
+            return self.validate_unlogged();
+        }
+        self.waits_out = self.transaction.is_read_only() && self.transaction.reads.has_only(incidental);
         self.read_only = !writes && !self.waits_out;
         if self.read_only {
             AppMemory.prefetch_to_read(first.address as usize);
@@ -110,6 +160,9 @@ impl<'a> Committer<'a> {
 
     #[inline(always)]
     fn replay_part(&mut self, positions: Range<usize>) -> Result<(), Abort> {
+        if self.unlogged_since.is_some() {
+            return self.validate_unlogged();
+        }
         match self.transaction.replay(positions, &self.locks.all()[0].lock.bytes(), &AppMemory) {
             Ok(()) if !AppMemory.faulted() => Ok(()),
             Err(Mismatch::ReadLock) => Err(Abort::LockUse),
@@ -144,16 +197,18 @@ impl<'a> Committer<'a> {
     }
 }
 
-/// The lines that will be published are fetched meanwhile, and all at once.
-#[inline(never)]
+/// Refuses buffered stores that cannot be published as they stand.
+#[inline(always)]
 fn check_stores(transaction: &Transaction, locks: &LockSet) -> Result<(), Abort> {
     if aliases::are_written_by(&transaction.writes) {
-        return Err(Abort::AliasedMemory);
+        Err(Abort::AliasedMemory)
+    } else if !locks.every(|elided| !transaction.has_stored_to(&elided.lock.bytes())) {
+        Err(Abort::LockUse)
+    } else if transaction.has_straddling_store() {
+        Err(Abort::StackSwitch)
+    } else {
+        Ok(())
     }
-    transaction.check_stores(|bytes| {
-        AppMemory.prefetch(bytes.start);
-        locks.touches(bytes)
-    })
 }
 
 #[inline(never)]
@@ -168,7 +223,8 @@ impl Attempt for Committer<'_> {
     }
 
     fn is_long(&self) -> bool {
-        self.transaction.reads.position() > LONG_LOG
+        // A reader with no log does not look at tickets, so a writer must validate under the lock itself.
+        self.transaction.reads.position() > LONG_LOG && !self.excludes_readers()
     }
 
     fn has_one_lock(&self) -> bool {
@@ -228,6 +284,10 @@ impl Attempt for Committer<'_> {
 
     #[inline(always)]
     fn publish(&mut self) -> Result<(), Abort> {
+        if self.excludes_readers() {
+            let for_writing = self.locks.all().iter().filter(|elided| elided.lock.is_for_writing());
+            for_writing.for_each(|elided| start::policy().advance_stamp(elided.lock.address));
+        }
         if self.has_one_lock() { self.transaction.publish(&AppMemory) } else { self.publish_and_release() }
     }
 

@@ -4,6 +4,7 @@ use crate::commit::Committer;
 use crate::engine::Engine;
 use crate::guarded::AppMemory;
 use crate::thread::Thread;
+use core::mem::offset_of;
 use iced_x86::Register;
 use sle_dbt::StringOp;
 use sle_stm::abort::Abort;
@@ -16,9 +17,13 @@ use sle_stm::transaction::{Route, STACK_SLACK};
 pub enum HostCall {
     /// Nothing but the budget, which every call checks.
     Budget,
-    /// Load this many bytes into the result and the scratch area.
+    /// Load this many bytes, as [`Routine::Load`](crate::barriers::routines::Routine::Load) does.
     Load(usize),
-    /// Store this many bytes from the scratch area, or only those that a masked store wrote.
+    /// Store this many bytes, as the routine does.
+    StoreOperand(usize),
+    /// Add to this many bytes, as the routine does.
+    Add(usize),
+    /// Store this many bytes that were written over zeroes, or only those that a masked store wrote.
     Store {
         size: usize,
         masked: bool,
@@ -42,19 +47,21 @@ pub enum HostCall {
 
 impl HostCall {
     /// Kind, flag, a byte and a site, from the lowest bit. [`Self::Budget`] is the translator's zero.
-    pub fn number(self) -> u32 {
+    pub const fn number(self) -> u32 {
         let (kind, flag, byte, site) = match self {
             Self::Budget => (0, false, 0, 0),
             Self::Load(size) => (1, false, size, 0),
+            Self::LoadForUpdate(size) => (1, true, size, 0),
             Self::Store { size, masked } => (2, masked, size, 0),
             Self::Route { size, writes, site } => (3, writes, size, site),
             Self::GrowStack => (4, false, 0, 0),
-            Self::String(op) => (5, false, op.pack().into(), 0),
+            Self::String(op) => (5, false, op.pack() as usize, 0),
             Self::Inject => (6, false, 0, 0),
             Self::Lanes => (6, true, 0, 0),
-            Self::LoadForUpdate(size) => (7, false, size, 0),
+            Self::StoreOperand(size) => (7, false, size, 0),
+            Self::Add(size) => (7, true, size, 0),
         };
-        (kind | usize::from(flag) << 3 | byte << 4 | site << 12) as u32
+        (kind | (flag as usize) << 3 | byte << 4 | site << 12) as u32
     }
 
     #[inline]
@@ -62,6 +69,7 @@ impl HostCall {
         let (flag, size, site) = (number & 8 != 0, (number >> 4 & 0xff) as usize, (number >> 12) as usize);
         match number & 7 {
             0 => Self::Budget,
+            1 if flag => Self::LoadForUpdate(size),
             1 => Self::Load(size),
             2 => Self::Store { size, masked: flag },
             3 => Self::Route { size, writes: flag, site },
@@ -69,7 +77,8 @@ impl HostCall {
             5 => Self::String(StringOp::unpack(size as u8)),
             6 if flag => Self::Lanes,
             6 => Self::Inject,
-            _ => Self::LoadForUpdate(size),
+            _ if flag => Self::Add(size),
+            _ => Self::StoreOperand(size),
         }
     }
 
@@ -79,6 +88,12 @@ impl HostCall {
         match self {
             Self::Budget => Ok(()),
             Self::Load(size) => load(thread, address, size),
+            Self::StoreOperand(size) => store_operand(thread, address, size),
+            Self::Add(size) => {
+                let before = thread.transaction.load(address, size, &AppMemory)?;
+                thread.scratch.word = thread.scratch.word.wrapping_add(before);
+                store_operand(thread, address, size)
+            }
             Self::Store { size, masked } => store(thread, address, size, masked),
             Self::Route { size, writes, site } => {
                 let route = thread.transaction.route(site, span(address, size), writes, &AppMemory);
@@ -103,15 +118,25 @@ impl HostCall {
 #[inline]
 fn load(thread: &mut Thread, address: usize, size: usize) -> Result<(), Abort> {
     let Thread { transaction, scratch, context, .. } = thread;
+    let operand = &mut scratch.operand.0[address % 256..];
     if size <= 8 && size.is_power_of_two() {
-        context.value = transaction.load(address, size, &AppMemory)?;
-        scratch.old_value.0[..8].copy_from_slice(&context.value.to_le_bytes());
-        scratch.loaded.0[address % 256..][..8].copy_from_slice(&context.value.to_le_bytes());
+        scratch.word = transaction.load(address, size, &AppMemory)?;
+        context.value = scratch.word;
+        operand[..8].copy_from_slice(&scratch.word.to_le_bytes());
     } else {
-        transaction.read(address, &mut scratch.old_value.0[..size], &AppMemory)?;
-        scratch.loaded.0[address % 256..][..size].copy_from_slice(&scratch.old_value.0[..size]);
+        transaction.read(address, &mut operand[..size], &AppMemory)?;
+        context.value = (offset_of!(Thread, scratch.operand) + address % 256) as u64;
     }
     Ok(())
+}
+
+fn store_operand(thread: &mut Thread, address: usize, size: usize) -> Result<(), Abort> {
+    let Thread { transaction, scratch, .. } = thread;
+    if size <= 8 {
+        transaction.store(address, &scratch.word.to_le_bytes()[..size], &AppMemory)
+    } else {
+        transaction.write(address, &scratch.operand.0[address % 256..][..size], &AppMemory)
+    }
 }
 
 /// A byte was written if it is the same over zeroes as over ones.

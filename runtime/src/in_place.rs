@@ -10,7 +10,7 @@ use sle_dbt::{AppAddr, CacheAddr, Context, Exit, Origin};
 
 /// Has the next [`run`] start at `pc`, if that can be translated. The thread is prepared for `engine`.
 pub fn enter(thread: &mut Thread, engine: &Engine, pc: AppAddr) -> bool {
-    translation::get(engine, Origin { pc, variant: 0 }).map(|code| thread.context.resume_at(code)).is_ok()
+    translation::get(thread, engine, Origin { pc, variant: 0 }).map(|code| thread.context.resume_at(code)).is_ok()
 }
 
 /// Runs on after [`enter`] or [`Exit::Called`], to the next exit that is not just a missing link. There is
@@ -23,12 +23,11 @@ pub fn run(thread: &mut Thread, engine: &Engine, pc: &mut AppAddr) -> Option<Exi
         }
         // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
         let exit = unsafe { Context::run(core::ptr::from_mut(thread).cast()) };
-        let context = &mut thread.context;
-        *pc = AppAddr(context.address);
+        *pc = AppAddr(thread.context.address);
         if exit == Exit::Faulted {
-            *pc = engine.cache.recover(context, CacheAddr(thread.signals.fault_instruction)).unwrap_or(*pc);
+            *pc = engine.cache.recover(&mut thread.context, CacheAddr(thread.signals.fault_instruction)).unwrap_or(*pc);
         }
         let Exit::Unlinked(variant, branch) = exit else { return Some(exit) };
-        translation::link(engine, context, variant, branch).ok()?;
+        translation::link(thread, engine, variant, branch).ok()?;
     }
 }

@@ -1,7 +1,7 @@
 //! The locks that a section pretends to hold.
 
 use crate::locks::Lock;
-use crate::start;
+use crate::{dormancy, start};
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use sle_stm::abort::Abort;
@@ -69,7 +69,7 @@ impl LockSet {
 
     #[inline(always)]
     fn add(&mut self, lock: Lock, position: usize) -> Result<u64, Abort> {
-        let stamped = lock.kind.stamped && start::policy().is_stamped(lock.address);
+        let stamped = lock.kind.stamped && start::policy().is_stamped(lock.address) && !dormancy::is_dormant();
         self.locks.get_mut(self.count).ok_or(Abort::LockUse)?.write(Elided { lock, depth: 1, position, stamped });
         self.count += 1;
         Ok(lock.success(1))

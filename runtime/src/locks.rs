@@ -62,6 +62,12 @@ impl Lock {
         self.field(self.kind.special_at.into()) & self.kind.special == 0
     }
 
+    /// Whether this is a rwlock, taken so as to keep its readers out.
+    #[inline(always)]
+    pub fn is_for_writing(&self) -> bool {
+        self.kind.family == Family::RwLock && !self.kind.shared
+    }
+
     pub fn is_recursive(&self) -> bool {
         self.kind.family == Family::OmpNest
             || (self.kind.family == Family::Mutex && self.field(MUTEX_KIND) & MUTEX_TYPE == MUTEX_RECURSIVE)

@@ -18,8 +18,7 @@ use sle_stm::polling::Waiter;
 
 /// Whether `lock` is of a kind whose waiters queue at once, and need not.
 pub fn suits(lock: Lock) -> bool {
-    !start::options().no_poll
-        && matches!(lock.kind.family, Family::Mutex | Family::RwLock | Family::GMutex)
+    matches!(lock.kind.family, Family::Mutex | Family::RwLock | Family::GMutex)
         && lock.try_function() != 0
         && lock.has_known_layout()
         && lock.is_plain()

@@ -8,7 +8,7 @@ use sle_abi::catalogue::Family;
 use sle_abi::journal::{Kind, packed};
 use sle_dbt::{Listing, Program};
 use sle_stm::abort::Abort;
-use sle_stm::policy::{Comparison, Verdict};
+use sle_stm::policy::{Verdict, Way};
 
 /// Where one thread counts the sections of one lock.
 #[derive(Clone, Copy)]
@@ -52,6 +52,11 @@ impl LockLog {
         self.count(|counts| &counts.paused);
     }
 
+    #[inline]
+    pub fn ran_ahead(self) {
+        self.count(|counts| &counts.ran_ahead);
+    }
+
     pub fn polled(self) {
         self.count(|counts| &counts.polled);
     }
@@ -75,20 +80,23 @@ impl LockLog {
         }
     }
 
-    pub fn compared(self, comparison: Comparison) {
+    pub fn decided(self, Verdict { winner, loser, paces }: Verdict) {
         crate::perf_map::catch_up();
-        if let Some((report, _)) = self.0 {
-            report.comparisons[usize::from(comparison.poll)].fetch_add(1, Relaxed);
-            report.waiting_paces[0].store(comparison.queueing_pace, Relaxed);
-            report.waiting_paces[1].store(comparison.polling_pace, Relaxed);
+        let Some((report, _)) = self.0 else { return };
+        for (side, [way, rival]) in [[winner, loser], [loser, winner]].into_iter().enumerate() {
+            let record = &report.ways[way as usize];
+            record.verdicts[usize::from(way == winner)].fetch_add(1, Relaxed);
+            record.rival.store(rival as u8, Relaxed);
+            record.paces[0].store(paces[side], Relaxed);
+            record.paces[1].store(paces[1 - side], Relaxed);
         }
+        report.champion.store(winner as u8, Relaxed);
     }
 
-    pub fn decided(self, verdict: Verdict) {
+    pub fn spent(self, way: Way, ticks: u64, saved: i64) {
         if let Some((report, _)) = self.0 {
-            report.verdicts[usize::from(verdict.elide)].fetch_add(1, Relaxed);
-            report.paces[0].store(verdict.locked_pace, Relaxed);
-            report.paces[1].store(verdict.elided_pace, Relaxed);
+            report.ways[way as usize].ticks.fetch_add(ticks, Relaxed);
+            report.ways[way as usize].saved.fetch_add(saved, Relaxed);
         }
     }
 }

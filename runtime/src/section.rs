@@ -5,13 +5,14 @@ use crate::checkpoint::Checkpoint;
 use crate::engine::{self, Engine};
 use crate::entry::{self, Call, Next};
 use crate::guarded::AppMemory;
+use crate::habits::Habits;
 use crate::injection::Injector;
-use crate::lessons::{self, Habits};
 use crate::lock_set::LockSet;
 use crate::locks::Lock;
 use crate::report::LockLog;
 use crate::thread::{self, Thread};
-use crate::{attempt, hooks, polling, start, sys};
+use crate::world::World;
+use crate::{attempt, dormancy, hooks, lessons, polling, run_ahead, start, sys};
 use core::sync::atomic::Ordering;
 use sle_abi::catalogue::Patience;
 use sle_abi::setup::Elide;
@@ -28,8 +29,7 @@ const ATTEMPTS: u32 = 5;
 /// The state of the section that a thread is in. All zeroes is a valid value.
 pub(crate) struct Section {
     pub checkpoint: Checkpoint,
-    /// Whether it is to be elided, and not just to have its lock polled.
-    elides: bool,
+    way: Way,
     /// Whether nothing has happened since the checkpoint that cannot be undone.
     pub can_fall_back: bool,
     pub budgets_spent: u32,
@@ -37,6 +37,12 @@ pub(crate) struct Section {
     pub epoch: Option<u64>,
     /// The lock of the last section, if that committed at once and the lock's holders stamp; or zero.
     familiar: u64,
+    /// The lock of the last section that was run ahead, if that lock was then taken; or zero.
+    pub ran_ahead_of: u64,
+    /// For a reader that keeps no read log: its lock's stamp when it began.
+    pub unlogged_since: Option<u64>,
+    /// When the attempt was last found consistent, if it has been.
+    pub consistent_at: Option<crate::commit::Moment>,
     /// Where the last attempt started, in which engine and generation of its cache, and the code there.
     pub last_start: ((Origin, u32, u32), CacheAddr),
     /// The position of the read that made the attempt fail, if one did.
@@ -60,19 +66,28 @@ pub(crate) struct Section {
 /// Decides what a call to a lock function does.
 #[inline(always)]
 pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
-    let mut way = Way::Elide;
-    if start::options().elide == Elide::Auto {
+    let options = start::options();
+    let way = if options.elide == Elide::Auto {
         let lock = Lock::named_by(index, call.first_three());
         let id = thread.id();
-        let world = || lessons::World { lock: Lock::named_by(index, call.first_three()), site: call.return_address };
+        let world = || World {
+            lock: lock.address,
+            call: Some((Lock::named_by(index, call.first_three()), call.return_address)),
+        };
         let contended = || lock.looks_contended() && !lock.is_held_by(id);
-        way = start::policy().admit(lock.address, contended, &mut thread.tally, world);
-    }
+        start::policy().admit(lock.address, contended, &mut thread.tally, world)
+    } else if options.allows(Way::Elide) {
+        Way::Elide
+    } else if options.allows(Way::RunAhead) {
+        Way::RunAhead
+    } else {
+        Way::Lock
+    };
     if way == Way::Lock || entry::engine_for(thread).is_none() {
         return Next::Original;
     }
     let next = entry::go_inside(thread, call, index);
-    thread.section.elides = way == Way::Elide;
+    thread.section.way = way;
     next
 }
 
@@ -81,20 +96,44 @@ pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
 pub(crate) fn release(thread: &mut Thread, call: &Call, index: u32) -> Next {
     if start::options().elide == Elide::Auto {
         let lock = Lock::named_by(index, call.first_three());
-        start::policy().wake_up(lock.address, &mut thread.tally, || lessons::World { lock, site: call.return_address });
+        let world = || World { lock: lock.address, call: Some((lock, call.return_address)) };
+        start::policy().wake_up(lock.address, &mut thread.tally, world);
     }
     Next::Original
 }
 
-/// Elides the section at the checkpoint, or else takes its real lock.
+/// Hears that the mutex at `lock` has been released with sleepers. Its gate has said so already, unless it is dormant.
+pub(crate) fn hear_of_wake_up(lock: u64) {
+    if !dormancy::is_dormant() || engine::has_failed() {
+        return;
+    }
+    let Some(thread) = thread::current().or_else(thread::claim) else { return };
+    // SAFETY: the state is this thread's own. If it is in use further up the stack, only that atomic is read.
+    unsafe {
+        if (*thread).context.inside.load(Ordering::Relaxed) != 0 {
+            return;
+        }
+        start::policy().wake_up(lock, &mut (*thread).tally, || World { lock, call: None });
+    }
+    if start::policy().is_active(lock) {
+        dormancy::wake();
+    }
+}
+
+/// Runs the section at the checkpoint in the way that was chosen for it, or else takes its real lock.
 #[inline]
 pub(crate) fn run(thread: &mut Thread, engine: &Engine) {
     let (lock, site) = (thread.section.checkpoint.lock(), thread.section.checkpoint.return_address);
     thread.section.can_fall_back = true;
-    if thread.section.elides && elide(thread, engine, lock, site) {
-        return;
+    if thread.section.way.translates() && !engine.warm.load(Ordering::Relaxed) {
+        lessons::warm_up(engine);
     }
-    if !polling::take(thread) {
+    let is_done = match thread.section.way {
+        Way::Elide => elide(thread, engine, lock, site),
+        Way::RunAhead => run_ahead::run(thread, engine),
+        Way::Lock | Way::Poll => false,
+    };
+    if !is_done && !polling::take(thread) {
         fall_back(thread);
     }
 }
@@ -155,9 +194,6 @@ fn elide(thread: &mut Thread, engine: &Engine, lock: Lock, site: u64) -> bool {
         log.unsuitable();
         return false;
     }
-    if !engine.warm.load(Ordering::Relaxed) && !engine.warm.swap(true, Ordering::Relaxed) {
-        lessons::warm_up(engine);
-    }
     let keys = keys_of(site, lock.address);
     let suspect = !(engine.blacklist.is_spotless(keys[0]) && engine.blacklist.is_spotless(keys[1]));
     let suspect = suspect && keys.iter().any(|&key| engine.blacklist.record(key).is_some());
@@ -210,7 +246,11 @@ fn try_again(thread: &mut Thread, engine: &Engine, log: LockLog, mut reason: Abo
     for failures in 1.. {
         roll_back(thread);
         log.aborted(reason, || culprit(thread, reason));
-        let again = reason.is_transient() || thread.section.habits.adapts_to(reason, site);
+        let missed_log = thread.section.unlogged_since.is_some() && matches!(reason, Abort::Conflict | Abort::LockUse);
+        if missed_log {
+            thread.section.habits.missed_log(site, reason);
+        }
+        let again = reason.is_transient() || missed_log || thread.section.habits.adapts_to(reason, site);
         if !again || failures == ATTEMPTS || thread.signals.is_waiting() {
             break;
         }

@@ -2,7 +2,7 @@
 //! signal handler or in a `vfork` child, and mostly just look before the real function runs.
 
 use crate::entry::{Call, Next};
-use crate::{aliases, allocation, engine, heap_tags, hooks, modules, signals, supervisor, thread};
+use crate::{aliases, allocation, engine, heap_tags, hooks, modules, section, signals, supervisor, thread};
 use linux_raw_sys::general as linux;
 use sle_abi::catalogue::{Allocation, Service};
 use sle_abi::setup::Hook;
@@ -70,6 +70,7 @@ pub fn serve(service: Service, call: &Call, hook: &Hook) -> Next {
         Service::ExecAt => exec(first, second),
         Service::ExecDescriptor => exec(first, c"".as_ptr().expose_provenance()),
         Service::Loader => modules::follow_loader(),
+        Service::WakeWaiter => section::hear_of_wake_up(first as u64),
         Service::RawSystemCall | Service::Sleep => {}
     }
     Next::Original

@@ -43,17 +43,20 @@ pub struct Stage(pub [u8; 256 + 64]);
 /// What barriers keep between their own instructions.
 #[repr(C)]
 pub struct Scratch {
-    /// An operand that was loaded, at the offset given by the low byte of its address.
-    pub loaded: Stage,
-    /// The same at offset zero.
-    pub old_value: Stage,
+    /// An operand that was loaded or is to be stored, at the offset given by the low byte of its address.
+    pub operand: Stage,
     /// A store is made over zeroes and over ones, to see which bytes it writes.
     pub over: [Stage; 2],
     pub lanes: crate::gathers::Lanes,
+    /// The operand of a routine for at most a word.
+    pub word: u64,
+    /// Registers that a routine borrows.
+    pub spill: [u64; 3],
+    pub routines: crate::barriers::routines::Table,
     pub store_address: u64,
     /// The stack pointer as it was last set outright.
     pub replaced_stack: u64,
-    /// Instructions left until an injected abort.
+    /// Instructions left until an injected abort, or stores that a run ahead may still drop.
     pub countdown: i32,
 }
 
@@ -265,6 +268,7 @@ impl Thread {
             let (reads, writes) = (log(READ_LOG, READ_LOG_BYTES), log(WRITE_LOG, sle_stm::writes::CAPACITY));
             self.transaction.open(reads, writes);
             self.scratch.over[1].0.fill(0xff);
+            self.scratch.routines = crate::barriers::routines::table();
         }
         self.identity.store(identity(), Ordering::Release);
         self.context.prepare(&engine.cache);

@@ -1,12 +1,12 @@
 //! Getting code into the cache: the process as the translator sees it, and the tool for this run.
 
-use crate::barriers::{Barriers, Specialised};
+use crate::barriers::{Barriers, Forecast, Variant};
 use crate::engine::Engine;
 use crate::thread::Thread;
 use crate::{hooks, lessons, modules, report, start, sys};
 use sle_abi::journal::Lesson;
 use sle_abi::setup::Elide;
-use sle_dbt::{AppAddr, Cache, CacheAddr, CacheFull, Context, InPlace, Listing, Origin, Program, Tool};
+use sle_dbt::{AppAddr, Cache, CacheAddr, CacheFull, InPlace, Listing, Origin, Program, Tool};
 use sle_stm::abort::Abort;
 
 /// How long to wait for another thread's translation, in rounds of [`sys::pause`].
@@ -34,48 +34,44 @@ impl Program for Process {
     }
 }
 
-/// The translation of `origin`, made now if need be.
+/// The translation of the trace that `thread` is about to enter, made now if need be.
 #[inline(always)]
-pub fn get(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
-    engine.cache.find(origin).map_or_else(|| make(engine, origin), Ok)
+pub fn get(thread: &Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
+    match engine.cache.find(origin) {
+        Some(code) => Ok(code),
+        None => make_for(thread, engine, origin),
+    }
 }
 
 #[cold]
-fn make(engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
+fn make_for(thread: &Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
+    make(engine, origin, &Forecast::meeting(thread, origin.pc))
+}
+
+/// Translates a trace that no thread has reached yet.
+pub fn make_beforehand(engine: &Engine, origin: Origin) {
+    let _ = make(engine, origin, &Forecast::default());
+}
+
+fn make(engine: &Engine, origin: Origin, forecast: &Forecast) -> Result<CacheAddr, Abort> {
+    let runs_ahead = Variant::from_number(origin.variant) == Variant::Ahead;
     let tool: &dyn Tool = match start::options().elide {
-        Elide::Auto | Elide::Always => &Barriers,
+        Elide::Auto | Elide::Always if runs_ahead => &crate::run_ahead::Sandbox(forecast),
+        Elide::Auto | Elide::Always => &Barriers(forecast),
         Elide::Never | Elide::Whole => &InPlace,
         Elide::Profile => &crate::profile::Tracer,
-        Elide::Deadlocks | Elide::Recover => &crate::deadlocks::Buffering,
+        Elide::Deadlocks | Elide::Recover => &crate::deadlocks::Buffering(Barriers(forecast)),
     };
-    make_with(engine, origin, tool, &|| true)
-}
-
-/// The translation of the trace that `thread` is about to speculate in, suited to its registers.
-#[inline(never)]
-pub fn specialised(thread: &Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
-    let make = || {
-        let tool = Specialised::meeting(thread);
-        make_with(engine, origin, &tool, &|| !tool.has_guessed())
-    };
-    engine.cache.find(origin).map_or_else(make, Ok)
-}
-
-/// The next run is told of a trace only if it `can_be_made_ahead`, before any thread has reached it.
-#[cold]
-fn make_with(
-    engine: &Engine,
-    origin: Origin,
-    tool: &dyn Tool,
-    can_be_made_ahead: &dyn Fn() -> bool,
-) -> Result<CacheAddr, Abort> {
     let list = |listing: Listing| {
-        if can_be_made_ahead() {
+        // The next run could not make the same guesses before a thread gets there.
+        if !forecast.has_guessed() {
             lessons::record(origin.pc.0, Lesson::Trace, origin.variant);
         }
         report::fragment(&listing, &Process);
     };
-    for round in (0..PATIENCE).take_while(|_| !crate::engine::has_failed()) {
+    // A run ahead is only there to save time.
+    let patience = if runs_ahead { 1 } else { PATIENCE };
+    for round in (0..patience).take_while(|_| !crate::engine::has_failed()) {
         match engine.cache.translate(origin, &Process, tool, list) {
             Err(CacheFull::Busy) => sys::pause(round),
             outcome => return outcome.map_err(|_| Abort::RuntimeFailure),
@@ -86,10 +82,10 @@ fn make_with(
 
 /// Deals with [`sle_dbt::Exit::Unlinked`], so that the thread can be resumed.
 #[inline(never)]
-pub fn link(engine: &Engine, context: &mut Context, variant: u8, branch: Option<u32>) -> Result<(), Abort> {
-    let origin = Cache::wanted(context, variant, branch);
-    let code = get(engine, origin)?;
-    engine.cache.link(context, origin, branch);
-    context.resume_at(code);
+pub fn link(thread: &mut Thread, engine: &Engine, variant: u8, branch: Option<u32>) -> Result<(), Abort> {
+    let origin = Cache::wanted(&thread.context, variant, branch);
+    let code = get(thread, engine, origin)?;
+    engine.cache.link(&mut thread.context, origin, branch);
+    thread.context.resume_at(code);
     Ok(())
 }

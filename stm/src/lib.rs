@@ -13,6 +13,7 @@ pub mod abort;
 pub mod blacklist;
 pub mod heap_tags;
 pub mod memory;
+pub mod mirror;
 pub mod order;
 pub mod pages;
 pub mod policy;

@@ -72,8 +72,6 @@ pub struct Tape {
 impl Tape {
     /// Where translated code finds the address of the first unused byte.
     pub const CURSOR: usize = core::mem::offset_of!(Self, cursor);
-    /// Where translated code finds the address of the storage.
-    pub const START: usize = core::mem::offset_of!(Self, start);
 
     /// A tape over `storage`, which starts on a 64-byte boundary.
     pub fn new(storage: &'static mut [u8]) -> Self {

@@ -49,6 +49,7 @@ impl<const SIZES: usize> Bounds<SIZES> {
 #[repr(C)]
 pub struct Private {
     stack: AccessBounds,
+    stack_end: usize,
     /// Only the newest block is written in place. A store to an older one is buffered, and so
     /// still lands after those that went before it.
     newest: AccessBounds,
@@ -59,6 +60,8 @@ pub struct Private {
 impl Private {
     /// Where translated code finds the [`Bounds`] of the stack.
     pub const STACK: usize = offset_of!(Self, stack);
+    /// Where it finds the address just above them.
+    pub const STACK_END: usize = offset_of!(Self, stack_end);
     /// Where translated code finds the [`Bounds`] of the newest block.
     pub const NEWEST: usize = offset_of!(Self, newest);
 
@@ -76,6 +79,7 @@ impl Private {
     /// Makes this the private part of the stack.
     #[inline]
     pub fn set_stack(&mut self, stack: Range<usize>) {
+        self.stack_end = stack.end;
         // Nearly every attempt starts with a stack of the same size as the last one.
         if stack.len() == self.stack.limits[0] {
             self.stack.start = stack.start;
@@ -99,6 +103,12 @@ impl Private {
         }
     }
 
+    /// Whether the attempt has allocated.
+    #[inline]
+    pub fn has_blocks(&self) -> bool {
+        self.block_count != 0
+    }
+
     fn blocks(&self) -> impl Iterator<Item = &Range<usize>> {
         self.blocks.iter().take(self.block_count)
     }
@@ -116,6 +126,14 @@ impl Private {
     /// Whether any of `bytes` may have been changed in place.
     pub fn touches(&self, bytes: &Range<usize>) -> bool {
         overlap(bytes, &self.stack()) || self.blocks().any(|block| overlap(bytes, block))
+    }
+
+    /// Whether `holds` for the start or the end of any private range.
+    #[inline(always)]
+    pub(crate) fn has_edge_where(&self, holds: impl Fn(usize) -> bool) -> bool {
+        holds(self.stack().start)
+            || holds(self.stack().end)
+            || self.blocks().any(|block| holds(block.start) || holds(block.end))
     }
 
     /// Whether a buffered store to `bytes` may have been overtaken by one made in place.

@@ -6,7 +6,8 @@
 //! eight-byte load that only finds the way, as of a branch's target, gives its size too.
 
 use crate::abort::Abort;
-use crate::memory::{Memory, Tape, overlap, span, word_of};
+use crate::memory::{Memory, PAGE, Tape, overlap, span, word_of};
+use crate::sync::scatter;
 use core::ops::Range;
 
 /// Offset of the tag in an entry.
@@ -88,6 +89,17 @@ impl ReadLog {
                 return Some(Read { position, bytes: span((header & ADDRESS_MASK) as usize, size), site });
             }
         })
+    }
+
+    /// How many loads there are, and to about how many pages.
+    pub fn spread(&self) -> (usize, usize) {
+        let (mut loads, mut pages) = (0, [0u64; 8]);
+        for read in self.iter() {
+            let hash = scatter((read.bytes.start / PAGE) as u64, 9);
+            pages[hash / 64] |= 1 << (hash % 64);
+            loads += 1;
+        }
+        (loads, pages.iter().map(|word| word.count_ones() as usize).sum())
     }
 
     /// Whether the log is short, and every load but those that only find the way is one for which

@@ -72,7 +72,7 @@ impl Transaction {
             }
         }
         let (mut buffered, mut mask) = (0, 0);
-        if self.writes.may_hold(address, size) {
+        if self.writes.may_hold(&bytes) {
             self.settle(&bytes, memory)?;
             (buffered, mask) = self.writes.lookup(address, size);
         }
@@ -242,14 +242,16 @@ impl Transaction {
             self.pages.tag_shared(page.start);
             return Err(Abort::Conflict);
         }
-        self.settle(&stack, memory)?;
-        self.writes.drop_where(|at, data| {
-            let ours = within(&span(at, data.len()), &stack);
-            if ours {
-                memory.probe(at);
-            }
-            (ours && !memory.faulted()).then(|| memory.store(at, data)).is_some()
-        });
+        if self.writes.may_hold(&(bottom..self.private.stack().start)) {
+            self.settle(&stack, memory)?;
+            self.writes.drop_where(|at, data| {
+                let ours = within(&span(at, data.len()), &stack);
+                if ours {
+                    memory.probe(at);
+                }
+                (ours && !memory.faulted()).then(|| memory.store(at, data)).is_some()
+            });
+        }
         self.pages.forget(&stack);
         self.private.set_stack(stack);
         if memory.faulted() { Err(Abort::Fault) } else { Ok(()) }
@@ -264,18 +266,22 @@ impl Transaction {
         }
     }
 
-    /// Refuses an attempt whose buffered stores cannot be published as they stand: one partly in
-    /// private memory, or one into a lock for which `is_lock` holds.
+    /// Whether the section has buffered a store to any of `bytes`.
     #[inline(always)]
-    pub fn check_stores(&self, mut is_lock: impl FnMut(&Range<usize>) -> bool) -> Result<(), Abort> {
-        for (at, data) in self.writes.iter() {
-            match span(at, data.len()) {
-                bytes if is_lock(&bytes) => return Err(Abort::LockUse),
-                bytes if self.private.is_straddled_by(&bytes) => return Err(Abort::StackSwitch),
-                _ => {}
-            }
-        }
-        Ok(())
+    pub fn has_stored_to(&self, bytes: &Range<usize>) -> bool {
+        self.writes.may_hold(bytes) && self.has_store_where(&|stored| overlap(stored, bytes))
+    }
+
+    /// Whether a buffered store lies partly in private memory, where one made in place may have overtaken it.
+    #[inline(always)]
+    pub fn has_straddling_store(&self) -> bool {
+        self.private.has_edge_where(|edge| self.writes.may_straddle(edge))
+            && self.has_store_where(&|stored| self.private.is_straddled_by(stored))
+    }
+
+    #[cold]
+    fn has_store_where(&self, holds: &dyn Fn(&Range<usize>) -> bool) -> bool {
+        self.writes.iter().any(|(address, data)| holds(&span(address, data.len())))
     }
 
     /// Whether there is nothing to publish.
@@ -304,6 +310,13 @@ impl Transaction {
         if with_lock.is_none() && self.pages.check(memory) { Ok(()) } else { Err(Abort::Conflict) }
     }
 
+    /// Tries whether every buffered store can be made. If not, `memory` has faulted.
+    #[inline(always)]
+    pub fn probe_stores(&self, memory: &impl Memory) {
+        // A lock call has just written its return address there.
+        self.writes.probe(self.private.stack().end.wrapping_sub(1), memory);
+    }
+
     /// Publishes every store, or none if one of them would fault.
     #[inline]
     pub fn publish(&mut self, memory: &impl Memory) -> Result<(), Abort> {
@@ -314,7 +327,7 @@ impl Transaction {
     /// been published. If a page copy has disturbed their order, it shows none.
     #[inline(always)]
     pub fn publish_in_steps(&mut self, memory: &impl Memory, mut reach: impl FnMut(usize)) -> Result<(), Abort> {
-        self.writes.probe(memory);
+        self.probe_stores(memory);
         self.pages.iter().filter(|&(_, written)| written).for_each(|(page, _)| memory.probe(page.start));
         if memory.faulted() {
             return Err(Abort::Fault);

@@ -3,8 +3,8 @@
 use crate::sync::scatter;
 use crate::writes::overlay;
 
-/// A full write log touches fewer words than this: no entry covers more than one word for each
-/// sixteen bytes of log.
+/// A full write log touches fewer words than this: no entry covers more than three words for each
+/// 32 bytes of log.
 const SLOT_BITS: u32 = 15;
 const SLOTS: usize = 1 << SLOT_BITS;
 

@@ -1,14 +1,8 @@
 //! The write log: every shared store of a section, in program order and at its own width.
 //!
 //! Translated code appends entries itself, so the format is fixed: the address, the size, and the
-//! data. Data of 16 bytes or more is placed so that it is misaligned exactly as its destination
-//! is, which makes an instruction that demands alignment fault just when the original would.
-//!
-//! Whoever appends an entry also marks its bytes in the filter, a byte map indexed by the low 16
-//! bits of the address. A load whose bytes are all unmarked need not look at the log. The mark is
-//! one more than the entry's position in [`UNIT`]s, so a load whose bytes all have the same one can
-//! go straight to the latest store of them. [`ASK`] stands for any later position. Marks within
-//! [`WIDEST`] of either end of the filter say nothing, since an access may wrap around.
+//! data. Whoever appends an entry then puts its data in the [`Mirror`] too, where later loads find it.
+//! The log itself is searched only for what the mirror cannot tell.
 //!
 //! An instruction that adds to memory and uses neither the old value nor the new one, as a shared
 //! count does, need not read it, and so conflicts with nobody. If nothing but such additions has
@@ -17,6 +11,7 @@
 
 use crate::abort::Abort;
 use crate::memory::{Memory, PAGE, Tape, overlap, span, word_of};
+use crate::mirror::Mirror;
 use crate::write_index::WriteIndex;
 use core::mem::offset_of;
 use core::ops::Range;
@@ -34,10 +29,7 @@ pub const CAPACITY: usize = 256 * 1024;
 pub const UNIT: usize = 32;
 /// Set in the size of an entry, of at most a word, whose data is relative to memory.
 pub const ADDITION: u64 = 1 << 8;
-/// The mark that names no entry.
-pub const ASK: u8 = 0xff;
 
-const FILTER_BYTES: usize = 1 << 16;
 /// Set in the size of an entry that is no longer to be published.
 const DROPPED: u64 = 1 << 63;
 /// Up to this much log, searching it is quicker than indexing it.
@@ -45,7 +37,7 @@ const SHORT_LOG: usize = 48 * UNIT;
 
 /// How many bytes of log a store of `size` bytes takes.
 pub const fn entry_size(size: usize) -> usize {
-    if size <= 8 { UNIT } else { UNIT + 2 * size }
+    (DATA + size).next_multiple_of(UNIT)
 }
 
 /// See the module's documentation. All zeroes is a valid value, to be followed by [`Self::open`].
@@ -55,10 +47,11 @@ pub struct WriteLog {
     pub tape: Tape,
     /// How much of the tape the index covers.
     indexed: usize,
-    /// For each position, the complement of its mark in every byte. Most stay zero and untouched.
-    marks: [u64; CAPACITY / UNIT],
-    /// An access that wraps around finds both ends of the filter permanently marked.
-    filter: [u8; FILTER_BYTES + WIDEST],
+    /// Whether any entry is or was an [`ADDITION`].
+    has_additions: bool,
+    /// The bytes whose loads have to ask.
+    watched: Range<usize>,
+    mirror: Mirror,
     index: WriteIndex,
 }
 
@@ -84,11 +77,9 @@ impl<'a> Iterator for Entries<'a> {
             return Some(Entry { address, data: &head[DATA..][..size as usize], dropped: false });
         }
         let (dropped, size) = (size & DROPPED != 0, usize::from(size as u8));
-        // The spare room of the last entry may lie beyond the end of the log.
         let (entry, rest) = self.0.split_at(entry_size(size).min(self.0.len()));
-        let padding = if size > 8 { address.wrapping_sub(entry.as_ptr().addr() + DATA) & (size - 1) } else { 0 };
         self.0 = rest;
-        Some(Entry { address, data: entry.get(DATA + padding..DATA + padding + size)?, dropped })
+        Some(Entry { address, data: entry.get(DATA..DATA + size)?, dropped })
     }
 }
 
@@ -100,24 +91,16 @@ fn live(log: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
 impl WriteLog {
     /// Where translated code finds the address of the next entry.
     pub const CURSOR: usize = offset_of!(Self, tape) + Tape::CURSOR;
-    /// Where translated code finds the address of the first entry.
-    pub const START: usize = offset_of!(Self, tape) + Tape::START;
-    /// Where translated code finds a word for each position: its mark in every byte, complemented.
-    pub const MARKS: usize = offset_of!(Self, marks);
-    /// Where translated code finds the filter.
-    pub const FILTER: usize = offset_of!(Self, filter);
+    /// Where it sets a byte to one when it appends an [`ADDITION`].
+    pub const HAS_ADDITIONS: usize = offset_of!(Self, has_additions);
+    /// Where it finds the [`Mirror`].
+    pub const MIRROR: usize = offset_of!(Self, mirror);
 
     /// Gives the log its storage, of at most [`CAPACITY`] bytes.
     pub fn open(&mut self, storage: &'static mut [u8]) {
         assert!(storage.len() <= CAPACITY);
         self.tape = Tape::new(storage);
-        (1..ASK).zip(&mut self.marks).for_each(|(mark, word)| *word = !u64::from_le_bytes([mark; 8]));
-        self.mark_ends();
-    }
-
-    fn mark_ends(&mut self) {
-        self.filter[..WIDEST].fill(ASK);
-        self.filter[FILTER_BYTES..].fill(ASK);
+        self.mirror.open();
     }
 
     /// Whether nothing was ever buffered in this attempt.
@@ -151,19 +134,31 @@ impl WriteLog {
 
     /// Buffers a store of at most eight bytes.
     pub fn push(&mut self, address: usize, data: &[u8]) -> Result<(), Abort> {
-        let position = self.tape.len() / UNIT;
         let entry = self.tape.append(entry_size(8)).ok_or(Abort::LogFull)?;
         entry[..SIZE].copy_from_slice(&address.to_le_bytes());
         entry[SIZE..DATA].copy_from_slice(&data.len().to_le_bytes());
         entry[DATA..][..data.len()].copy_from_slice(data);
-        self.filter[address % FILTER_BYTES..][..data.len()].fill(!self.marks[position] as u8);
+        self.mirror.store(address, data);
         Ok(())
     }
 
-    /// Whether a store may have been buffered to any of the `size` bytes at `address`, at most eight.
-    #[inline]
-    pub fn may_hold(&self, address: usize, size: usize) -> bool {
-        word_of(&self.filter[address % FILTER_BYTES..]) << (64 - 8 * size) != 0
+    /// Keeps translated code from loading any of `bytes`, at most [`WIDEST`], by itself until the log is emptied.
+    #[inline(always)]
+    pub fn watch(&mut self, bytes: Range<usize>) {
+        self.mirror.watch(&bytes);
+        self.watched = bytes;
+    }
+
+    /// Whether a store may have been buffered to any of `bytes`.
+    #[inline(always)]
+    pub fn may_hold(&self, bytes: &Range<usize>) -> bool {
+        self.mirror.may_hold(bytes)
+    }
+
+    /// Whether one may have been buffered that has bytes on both sides of `edge`.
+    #[inline(always)]
+    pub fn may_straddle(&self, edge: usize) -> bool {
+        self.mirror.may_hold_byte(edge.wrapping_sub(1)) && self.mirror.may_hold_byte(edge)
     }
 
     /// Settles the additions to `bytes`, with what `load` finds at an address and a size. A log that
@@ -174,6 +169,9 @@ impl WriteLog {
         bytes: &Range<usize>,
         mut load: impl FnMut(usize, usize) -> Result<u64, Abort>,
     ) -> Result<(), Abort> {
+        if !self.has_additions {
+            return Ok(());
+        }
         let all = !self.is_short();
         let mut rest = self.tape.filled_mut().get_mut(self.indexed..).unwrap_or_default();
         while let Some(head) = rest.first_chunk_mut::<UNIT>() {
@@ -229,20 +227,24 @@ impl WriteLog {
         while let Some(Entry { address, data, dropped }) = log.get(position..).and_then(|rest| Entries(rest).next()) {
             let size = entry_size(data.len());
             if !dropped && take(address, data) {
+                self.mirror.distrust(address, data.len());
                 log[position + DATA - 1] |= (DROPPED >> 56) as u8;
             }
             position += size;
         }
     }
 
-    /// Tries every page that publishing would write, so that publishing cannot fail half-way.
+    /// Tries every page that publishing would write, so that publishing cannot fail half-way. The page that holds
+    /// `writable` is known to be so.
     #[inline]
-    pub fn probe(&self, memory: &impl Memory) {
-        let mut last_page = usize::MAX;
+    pub fn probe(&self, writable: usize, memory: &impl Memory) {
+        // A probe is a locked instruction, and stores go back and forth between a few pages.
+        let mut tried = [writable / PAGE; 8];
         for (address, data) in self.iter() {
-            for byte in [address, span(address, data.len()).end - 1] {
-                if byte / PAGE != last_page && !memory.faulted() {
-                    last_page = byte / PAGE;
+            for byte in [address, address.wrapping_add(data.len() - 1)] {
+                let page = byte / PAGE;
+                if tried[page % 8] != page && page != writable / PAGE && !memory.faulted() {
+                    tried[page % 8] = page;
                     memory.probe(byte);
                 }
             }
@@ -261,25 +263,20 @@ impl WriteLog {
         if !self.is_unused() {
             self.unmark();
         }
+        if !self.watched.is_empty() {
+            let watched = core::mem::take(&mut self.watched);
+            self.mirror.erase(watched.start, watched.len());
+        }
     }
 
     fn unmark(&mut self) {
         if self.indexed != 0 {
             self.forget_index();
         }
-        let mut near_an_end = false;
         for Entry { address, data, .. } in Entries(self.tape.filled()) {
-            let marks = &mut self.filter[address % FILTER_BYTES..][..WIDEST];
-            if data.len() <= 8 {
-                marks[..8].fill(0)
-            } else {
-                marks.fill(0)
-            }
-            near_an_end |= address.wrapping_add(WIDEST) % FILTER_BYTES < 2 * WIDEST;
+            self.mirror.erase(address, data.len());
         }
-        if near_an_end {
-            self.mark_ends();
-        }
+        self.has_additions = false;
         self.tape.rewind();
     }
 }

@@ -5,7 +5,7 @@ mod support;
 
 use std::cell::{Cell, RefCell};
 
-use sle_stm::policy::{Comparison, Policy, Surroundings, Tally, Verdict, Way, stripe_of};
+use sle_stm::policy::{Policy, Surroundings, Tally, Verdict, Way, stripe_of};
 use support::{in_time, zeroed};
 
 const MILLISECOND: u64 = 1 << 21;
@@ -17,12 +17,14 @@ struct Phase {
     contended: bool,
     locked: u64,
     polled: u64,
+    ahead: u64,
     elided: u64,
 }
 
-const ELISION_WINS: Phase = Phase { contended: true, locked: 8000, polled: 9000, elided: 4000 };
+const ELISION_WINS: Phase = Phase { contended: true, locked: 8000, polled: 9000, ahead: 12_000, elided: 4000 };
 const LOCK_WINS: Phase = Phase { elided: 10_000, ..ELISION_WINS };
 const POLLING_WINS: Phase = Phase { polled: 5000, ..LOCK_WINS };
+const RUNNING_AHEAD_WINS: Phase = Phase { ahead: 3000, ..POLLING_WINS };
 
 #[derive(Default)]
 struct World {
@@ -31,10 +33,11 @@ struct World {
     now: u64,
     traces: u64,
     precedent: Option<bool>,
-    cannot_poll: bool,
-    comparisons: RefCell<Vec<Comparison>>,
+    forbidden: Vec<Way>,
     /// Each verdict with its time.
     verdicts: RefCell<Vec<(u64, Verdict)>>,
+    saved: Cell<i64>,
+    needs_gates: Cell<bool>,
 }
 
 impl Surroundings for &World {
@@ -46,6 +49,10 @@ impl Surroundings for &World {
         self.reports.replace(self.reports.get() + 1) % 2
     }
 
+    fn cores(&self) -> u64 {
+        2
+    }
+
     fn traces(&self) -> u64 {
         self.traces
     }
@@ -54,18 +61,22 @@ impl Surroundings for &World {
         self.precedent
     }
 
-    fn may_poll(&self) -> bool {
-        !self.cannot_poll
+    fn allows(&self, way: Way) -> bool {
+        !self.forbidden.contains(&way)
     }
 
     fn stand_aside(&self) {}
 
-    fn compared(&self, comparison: Comparison) {
-        self.comparisons.borrow_mut().push(comparison);
+    fn needs_gates(&self, is_active: bool) {
+        self.needs_gates.set(is_active);
     }
 
     fn decided(&self, verdict: Verdict) {
         self.verdicts.borrow_mut().push((self.now, verdict));
+    }
+
+    fn spent(&self, _: Way, _: u64, saved: i64) {
+        self.saved.set(self.saved.get() + saved);
     }
 }
 
@@ -76,7 +87,14 @@ struct Simulation {
 }
 
 impl Simulation {
+    /// Only elision races the plain lock.
     fn new() -> Self {
+        let mut simulation = Self::with_all_ways();
+        simulation.world.forbidden = vec![Way::Poll, Way::RunAhead];
+        simulation
+    }
+
+    fn with_all_ways() -> Self {
         // SAFETY: all zeroes is a valid policy.
         let policy = unsafe { zeroed() };
         Self { policy, tally: Tally::default(), world: World { now: 1 << 40, ..World::default() } }
@@ -88,6 +106,7 @@ impl Simulation {
         self.world.now += match way {
             Way::Lock => phase.locked,
             Way::Poll => phase.polled,
+            Way::RunAhead => phase.ahead,
             Way::Elide => phase.elided,
         };
         way
@@ -113,23 +132,38 @@ impl Simulation {
         f64::from(matching) / f64::from(sections)
     }
 
-    fn decisions(&self) -> Vec<bool> {
-        self.world.verdicts.borrow().iter().map(|(_, verdict)| verdict.elide).collect()
+    /// When `way` had its trials, and whether it won them.
+    fn trials_of(&self, way: Way) -> Vec<(u64, bool)> {
+        let verdicts = self.world.verdicts.borrow();
+        let own = verdicts.iter().filter(|(_, verdict)| verdict.winner == way || verdict.loser == way);
+        own.map(|&(time, verdict)| (time, verdict.winner == way)).collect()
     }
 
-    /// The milliseconds from each verdict to the next.
+    /// Whether elision won each of its trials.
+    fn decisions(&self) -> Vec<bool> {
+        self.trials_of(Way::Elide).into_iter().map(|(_, won)| won).collect()
+    }
+
+    /// The milliseconds from each trial of elision to the next.
     fn spells(&self) -> Vec<u64> {
-        self.world.verdicts.borrow().windows(2).map(|pair| (pair[1].0 - pair[0].0) / MILLISECOND).collect()
+        self.trials_of(Way::Elide).windows(2).map(|pair| (pair[1].0 - pair[0].0) / MILLISECOND).collect()
+    }
+
+    /// The time that the next `sections` take, over what they would take at `pace`.
+    fn slowdown(&mut self, sections: u64, phase: Phase, pace: u64) -> f64 {
+        let start = self.world.now;
+        (0..sections).for_each(|_| _ = self.acquire(LOCK, phase));
+        (self.world.now - start) as f64 / (sections * pace) as f64
     }
 }
 
-/// Each spell is 40 ms doubled `doublings` more times, up to six in all, and lasts up to `overrun` longer.
+/// The spells last these many milliseconds, and a few windows more. The last length repeats.
 #[track_caller]
-fn assert_growing(spells: &[u64], doublings: usize, overrun: u64) {
+fn assert_growing(spells: &[u64], lengths: &[u64]) {
     assert!(spells.len() >= 8, "{spells:?}");
     for (number, spell) in spells.iter().enumerate() {
-        let nominal = 40 << (doublings * number).min(6);
-        assert!((nominal..nominal + overrun).contains(spell), "{spells:?}");
+        let nominal = lengths[number.min(lengths.len() - 1)];
+        assert!((nominal..nominal + 18).contains(spell), "{spells:?}");
     }
 }
 
@@ -137,7 +171,7 @@ fn assert_growing(spells: &[u64], doublings: usize, overrun: u64) {
 fn a_lock_whose_waiter_starves_is_tried() {
     in_time(|| {
         let mut simulation = Simulation::new();
-        for _ in 0..10_000 {
+        for _ in 0..5000 {
             if !simulation.section(LOCK, Phase { contended: false, ..ELISION_WINS }) {
                 let Simulation { policy, tally, world } = &mut simulation;
                 policy.wake_up(LOCK, tally, || &*world);
@@ -173,8 +207,7 @@ fn a_lock_is_elided_for_growing_spells_when_that_is_faster() {
         let mut simulation = Simulation::new();
         assert!(simulation.run(LOCK, ELISION_WINS, 9000) > 0.99);
         assert!(!simulation.decisions().contains(&false) && simulation.policy.is_stamped(LOCK));
-        // An experiment adds a few windows.
-        assert_growing(&simulation.spells(), 1, 18);
+        assert_growing(&simulation.spells(), &[20, 50, 160, 640]);
     });
 }
 
@@ -184,20 +217,44 @@ fn elision_backs_off_for_growing_spells_when_it_is_slower() {
         let mut simulation = Simulation::new();
         assert!(simulation.run(LOCK, LOCK_WINS, 16_000) < 0.01);
         assert!(!simulation.decisions().contains(&true) && !simulation.policy.is_stamped(LOCK));
-        // A trial also waits for the next comparison of the ways of waiting.
-        assert_growing(&simulation.spells(), 2, 340);
+        assert_growing(&simulation.spells(), &[20, 80, 320, 1280, 2560]);
     });
 }
 
 #[test]
-fn costly_experiments_lose_only_a_small_share_of_the_time() {
+fn costly_trials_lose_only_a_small_share_of_the_time() {
     in_time(|| {
-        let (mut simulation, phase) = (Simulation::new(), Phase { elided: 800_000, ..LOCK_WINS });
-        let start = simulation.world.now;
-        let sections = 500_000;
-        (0..sections).for_each(|_| _ = simulation.section(LOCK, phase));
-        let slowdown = (simulation.world.now - start) as f64 / (sections * phase.locked) as f64;
-        assert!(!simulation.decisions().is_empty() && slowdown < 1.04, "{slowdown}");
+        let (mut simulation, phase) = (Simulation::with_all_ways(), Phase { elided: 800_000, ..LOCK_WINS });
+        let slowdown = simulation.slowdown(500_000, phase, phase.locked);
+        assert!(!simulation.decisions().is_empty() && slowdown < 1.03, "{slowdown}");
+    });
+}
+
+#[test]
+fn any_winner_is_found_within_a_second_and_its_gain_is_known() {
+    in_time(|| {
+        for (phase, best) in [(LOCK_WINS, 8000), (POLLING_WINS, 5000), (RUNNING_AHEAD_WINS, 3000), (ELISION_WINS, 4000)]
+        {
+            let (mut simulation, sections) = (Simulation::with_all_ways(), 1000 * MILLISECOND / best);
+            let slowdown = simulation.slowdown(sections, phase, best);
+            assert!(slowdown < 1.05, "{slowdown} at {best}");
+            let taken = slowdown * (sections * best) as f64;
+            let estimate = (taken + simulation.world.saved.get() as f64) / (sections * phase.locked) as f64;
+            assert!((estimate - 1.0).abs() < 0.04, "the plain lock's time was put at {estimate} of itself at {best}");
+        }
+    });
+}
+
+#[test]
+fn slight_contention_and_tiny_sections_are_spared_trials() {
+    in_time(|| {
+        let mut simulation = Simulation::with_all_ways();
+        for section in 0..400_000 {
+            assert_eq!(simulation.acquire(LOCK, Phase { contended: section % 400 == 0, ..ELISION_WINS }), Way::Lock);
+        }
+        let (mut simulation, tiny) = (Simulation::with_all_ways(), Phase { locked: 150, polled: 100, ..ELISION_WINS });
+        assert!(simulation.share_of(Way::Poll, LOCK, tiny, 100) > 0.9);
+        assert!(simulation.decisions().is_empty() && simulation.trials_of(Way::RunAhead).is_empty());
     });
 }
 
@@ -209,7 +266,7 @@ fn a_stall_in_a_trial_does_not_lose_it() {
             while !simulation.section(LOCK, ELISION_WINS) {}
             (0..stall_after).for_each(|_| _ = simulation.section(LOCK, ELISION_WINS));
             simulation.world.now += 10 * MILLISECOND;
-            simulation.run(LOCK, ELISION_WINS, 20);
+            simulation.run(LOCK, ELISION_WINS, 10);
             assert_eq!(simulation.decisions(), [true]);
         }
     });
@@ -245,7 +302,7 @@ fn translating_does_not_lose_a_trial_unless_it_never_ends() {
 fn a_narrow_win_is_not_enough() {
     in_time(|| {
         let mut simulation = Simulation::new();
-        simulation.run(LOCK, Phase { elided: 7700, ..ELISION_WINS }, 30);
+        simulation.run(LOCK, Phase { elided: 7700, ..ELISION_WINS }, 20);
         assert_eq!(simulation.decisions(), [false]);
     });
 }
@@ -269,8 +326,8 @@ fn a_change_of_phase_is_followed() {
     in_time(|| {
         let mut simulation = Simulation::new();
         simulation.run(LOCK, ELISION_WINS, 3000);
-        // Slow windows end even a long spell at once.
-        simulation.run(LOCK, LOCK_WINS, 40);
+        // Slow windows end even a long spell soon.
+        simulation.run(LOCK, LOCK_WINS, 60);
         assert!(simulation.run(LOCK, LOCK_WINS, 1000) < 0.02);
         // The way back waits for the end of a spell.
         simulation.run(LOCK, ELISION_WINS, 3000);
@@ -294,37 +351,59 @@ fn a_precedent_is_obeyed_and_later_checked() {
 }
 
 #[test]
-fn a_lock_is_polled_only_while_that_is_faster() {
+fn a_lock_is_polled_or_run_ahead_only_while_that_is_faster() {
     in_time(|| {
-        let mut simulation = Simulation::new();
-        assert!(simulation.share_of(Way::Poll, LOCK, POLLING_WINS, 5000) > 0.97);
-        assert!(simulation.world.comparisons.take().iter().all(|comparison| comparison.poll));
-        simulation.run(LOCK, LOCK_WINS, 340);
-        assert!(simulation.share_of(Way::Poll, LOCK, LOCK_WINS, 5000) < 0.02);
-        assert!(simulation.world.comparisons.take().iter().all(|comparison| !comparison.poll));
+        for (way, phase) in [(Way::Poll, POLLING_WINS), (Way::RunAhead, RUNNING_AHEAD_WINS)] {
+            let mut simulation = Simulation::with_all_ways();
+            assert!(simulation.share_of(way, LOCK, phase, 5000) > 0.97);
+            assert!(!simulation.policy.is_stamped(LOCK));
+            simulation.run(LOCK, LOCK_WINS, 660);
+            assert!(simulation.share_of(way, LOCK, LOCK_WINS, 5000) < 0.02);
+        }
     });
 }
 
 #[test]
 fn polling_needs_a_clear_win_and_a_lock_that_suits_it() {
     in_time(|| {
-        let mut simulation = Simulation::new();
+        let mut simulation = Simulation::with_all_ways();
         assert!(simulation.share_of(Way::Poll, LOCK, Phase { polled: 7700, ..LOCK_WINS }, 2000) < 0.02);
         let mut simulation = Simulation::new();
-        simulation.world.cannot_poll = true;
         assert_eq!(simulation.share_of(Way::Poll, LOCK, POLLING_WINS, 2000), 0.0);
-        assert!(simulation.world.comparisons.take().is_empty() && !simulation.decisions().is_empty());
+        assert!(simulation.trials_of(Way::Poll).is_empty() && !simulation.decisions().is_empty());
     });
 }
 
 #[test]
-fn elision_must_match_polling_too() {
+fn elision_must_beat_polling_too() {
     in_time(|| {
-        for (elided, wins) in [(6000, false), (5000, true)] {
-            let mut simulation = Simulation::new();
-            simulation.run(LOCK, Phase { elided, ..POLLING_WINS }, 30);
+        for (elided, wins) in [(6000, false), (4000, true)] {
+            let mut simulation = Simulation::with_all_ways();
+            simulation.run(LOCK, Phase { elided, ..POLLING_WINS }, 1);
+            while simulation.decisions().is_empty() {
+                simulation.acquire(LOCK, Phase { elided, ..POLLING_WINS });
+            }
             assert_eq!(simulation.decisions(), [wins]);
-            assert!(simulation.policy.favours_polling(LOCK) && simulation.policy.is_polled(LOCK) != wins);
+            let winner = if wins { Way::Elide } else { Way::Poll };
+            assert!(simulation.share_of(winner, LOCK, Phase { elided, ..POLLING_WINS }, 1000) > 0.93);
+            assert!(simulation.policy.favours_polling(LOCK));
+        }
+    });
+}
+
+#[test]
+fn gates_are_needed_only_while_a_lock_is_on_trial_or_winning() {
+    in_time(|| {
+        for (phase, is_winning) in [(LOCK_WINS, false), (POLLING_WINS, true), (ELISION_WINS, true)] {
+            let (mut simulation, mut active) = (Simulation::with_all_ways(), 0);
+            for _ in 0..500_000 {
+                simulation.acquire(LOCK, phase);
+                let Simulation { policy, world, .. } = &simulation;
+                assert_eq!(world.needs_gates.get(), !policy.is_idle(world.now));
+                active += u32::from(world.needs_gates.get());
+            }
+            assert!(if is_winning { active > 495_000 } else { (1..25_000).contains(&active) }, "{active}");
+            assert!(simulation.policy.is_idle(simulation.world.now + 1001 * MILLISECOND));
         }
     });
 }
@@ -337,7 +416,7 @@ fn stripe_mate() -> u64 {
 fn a_stripe_keeps_its_lock_until_that_is_abandoned() {
     in_time(|| {
         let (mut simulation, mate) = (Simulation::new(), stripe_mate());
-        simulation.run(LOCK, ELISION_WINS, 20);
+        simulation.run(LOCK, ELISION_WINS, 10);
         for _ in 0..1000 {
             assert!(simulation.section(LOCK, ELISION_WINS) && !simulation.section(mate, ELISION_WINS));
         }

@@ -75,7 +75,7 @@ fn a_lock_whose_waiter_never_gets_it_is_given_trials() {
 #[test]
 fn polling_is_tried_unless_it_is_forbidden() {
     let report = Report::of(&["4", "syscall"]);
-    assert!(report.verdict().1.contains("polling beat queueing in"), "{}", report.text);
+    assert!(report.verdict().1.contains("polling won"), "{}", report.text);
     let polled = &report.lock().unwrap()["polled"];
     assert!(polled.as_u64() > Some(0) && report.json["sections"]["polled"] == *polled, "{}", report.json);
     assert!(report.text.contains(&format!("{polled} polled")), "{}", report.text);

@@ -37,6 +37,7 @@ const MODES: &[Mode] = &[
     Mode::new("strict", Launch::Plain(&["--elide=always", STRICT_ORDER])),
     Mode::new("inject", Launch::Plain(&["--elide=always", "--inject-aborts=30"])),
     Mode::new("tagged", Launch::Counted(&["--elide=always", "--private-heap"])),
+    Mode::new("ahead", Launch::Plain(&["--elide=always", "--only=run-ahead"])),
     // Most executions of a section are traced, and some are timed.
     Mode::new("profile", Launch::Plain(&["profile", "--quiet", "--phases=2,0,8,0"])),
     Mode::new("translate", Launch::Whole(&["translate"])),
@@ -63,12 +64,12 @@ impl Mode {
 
     /// Whether sections may run as transactions.
     pub fn speculates(&self) -> bool {
-        ["auto", "always", "strict", "inject", "tagged"].contains(&self.name)
+        ["auto", "always", "strict", "inject", "tagged", "ahead"].contains(&self.name)
     }
 
     /// The slower tools and the rarer options take one optimisation level, unless they are asked for by name.
     pub fn suits(&self, program: &str) -> bool {
-        !["tagged", "profile", "flushed", "discover", "deadlocks", "recover"].contains(&self.name)
+        !["tagged", "ahead", "profile", "flushed", "discover", "deadlocks", "recover"].contains(&self.name)
             || program.ends_with("/O2")
             || env::var_os("SLE_TEST_MODES").is_some()
     }

@@ -16,6 +16,8 @@ pub enum Mode {
     Plain(&'static [&'static str]),
     /// Falling back passes every other check, so here each lock's sections must be elided.
     Eliding(&'static [&'static str]),
+    /// Likewise, they must be run ahead.
+    RunningAhead,
 }
 
 pub const MODES: &[Mode] = &[
@@ -24,6 +26,7 @@ pub const MODES: &[Mode] = &[
     Mode::Plain(&["--elide=always", "--order=strict"]),
     Mode::Plain(&["--elide=always", "--inject-aborts=30"]),
     Mode::Plain(&["--elide=always", "--private-heap"]),
+    Mode::RunningAhead,
     Mode::Plain(&[]),
 ];
 
@@ -41,6 +44,16 @@ impl Mode {
                     if stats.elided_of(lock) < FEWEST_ELIDED {
                         return Err(format!("{command:?}\nelided too few sections of {lock}: {stats:?}"));
                     }
+                }
+                Ok(())
+            }
+            Self::RunningAhead => {
+                let file = StatsFile::new();
+                let mut command = file.sle_run(&["--elide=always", "--only=run-ahead"]);
+                passes(command.arg(program))?;
+                let stats = file.try_read()?;
+                if stats.elided > 0 || stats.ran_ahead < FEWEST_ELIDED * LOCKS.len() as u64 {
+                    return Err(format!("{command:?}\nran too few sections ahead: {stats:?}"));
                 }
                 Ok(())
             }

@@ -18,6 +18,7 @@ pub const MANY_SECTIONS: u64 = 100;
 pub struct Stats {
     pub elided: u64,
     pub locked: u64,
+    pub ran_ahead: u64,
     pub aborts: BTreeMap<String, u64>,
     pub blocks_translated: u64,
     elided_by_lock: BTreeMap<String, u64>,
@@ -37,6 +38,7 @@ impl Stats {
         Some(Self {
             elided: json["sections"]["elided"].as_u64()?,
             locked: json["sections"]["locked"].as_u64()?,
+            ran_ahead: json["sections"]["ran_ahead"].as_u64().unwrap_or(0),
             aborts: serde_json::from_value(json["aborts"].clone()).ok()?,
             blocks_translated: json["blocks_translated"].as_u64()?,
             elided_by_lock,

@@ -134,7 +134,10 @@ impl Context {
     pub fn exit(&self) -> Exit {
         let code = self.common.exit_code;
         match code & 7 {
-            4 => (code >> 6).checked_sub(Exit::FIRST_FUNCTION).map_or(Exit::Called(code >> 6), Exit::Intercepted),
+            4 => {
+                let number = code >> crate::context::PAYLOAD_SHIFT;
+                number.checked_sub(Exit::FIRST_FUNCTION).map_or(Exit::Called(number), Exit::Intercepted)
+            }
             0 => Exit::Missed,
             2 => Exit::SystemCall,
             1 => Exit::Unlinked(LinkId(code >> 3)),

@@ -11,6 +11,7 @@ use sle_abi::board::{Counts, LockReport};
 use sle_abi::catalogue::Family;
 use sle_abi::journal::Place;
 use sle_stm::abort::Abort;
+use sle_stm::policy::Way;
 use std::collections::HashMap;
 use std::io::Write;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -36,7 +37,9 @@ impl Totals {
         };
         Self {
             elided: sum(&|counts| &counts.elided),
-            locked: sum(&|counts| &counts.fell_back).wrapping_add(sum(&|counts| &counts.paused)),
+            locked: sum(&|counts| &counts.fell_back)
+                .wrapping_add(sum(&|counts| &counts.paused))
+                .wrapping_add(sum(&|counts| &counts.ran_ahead)),
             aborts: std::array::from_fn(|reason| sum(&|counts| &counts.aborts[reason])),
         }
     }
@@ -164,11 +167,10 @@ impl<'a> View<'a> {
             let rate = |now: u64, before: u64| now.wrapping_sub(before) as f64 / seconds;
             let (elided, counted) = (rate(now.elided, before.elided), rate(now.locked, before.locked));
             // Sections of a lock that lost its trial never enter the runtime, and are not counted.
-            let [locked_pace, elided_pace] = report.paces.each_ref().map(|pace| pace.load(Relaxed));
-            let resting = (16.0 * ticks_a_second / locked_pace.max(1) as f64).min(unlocks);
-            let estimated = locked_pace != 0
-                && !sle_stm::policy::elision_is_quicker(locked_pace, elided_pace)
-                && resting > elided + counted;
+            let champion = Way::from_index(report.champion.load(Relaxed));
+            let pace = report.ways[champion as usize].paces[0].load(Relaxed);
+            let resting = (16.0 * ticks_a_second / pace.max(1) as f64).min(unlocks);
+            let estimated = pace != 0 && !champion.translates() && resting > elided + counted;
             let mut aborts: Vec<_> = Abort::ALL
                 .iter()
                 .map(|&reason| (reason.name(), rate(now.aborts[reason as usize], before.aborts[reason as usize])))

@@ -4,6 +4,7 @@ use super::{Listings, Stats, seconds};
 use clap::{Args, ValueEnum, ValueHint};
 use sle_abi::setup::{Elide, Options};
 use sle_stm::order::Order;
+use sle_stm::policy::Way;
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -32,6 +33,16 @@ enum OrderChoice {
     Sla,
     /// Exact for those programs too, and reports such races
     Strict,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum WayChoice {
+    /// Run sections in parallel as transactions
+    Elision,
+    /// Run a section once to warm the cache, and then under its real lock
+    RunAhead,
+    /// Have waiters poll the real lock
+    Polling,
 }
 
 #[derive(Args)]
@@ -73,9 +84,17 @@ pub struct Elision {
     #[arg(long)]
     private_heap: bool,
 
-    /// Always queue for a real lock, even where polling it is measurably faster
+    /// Always queue for a real lock, so that any gain is elision's; the same as --only=elision
     #[arg(long)]
     no_poll: bool,
+
+    /// Never run a section ahead of its real lock to warm the cache
+    #[arg(long)]
+    no_run_ahead: bool,
+
+    /// Try only this way against the plain lock
+    #[arg(long, value_enum, value_name = "WAY", conflicts_with_all = ["no_poll", "no_run_ahead"])]
+    only: Option<WayChoice>,
 
     /// Keep what this run learns in DIR, and start from what earlier runs left there
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
@@ -110,12 +129,23 @@ impl Elision {
                 OrderChoice::Strict => Order::Strict,
             },
             private_heap: self.private_heap,
-            no_poll: self.no_poll,
+            forbidden: Way::ALL.map(|way| self.forbids(way)),
             inject_percent: self.inject_aborts,
             count: self.stats.are_wanted(),
             learn: self.cache.is_some(),
             ..self.listings.options()
         }
+    }
+
+    fn forbids(&self, way: Way) -> bool {
+        let only = match self.only {
+            Some(WayChoice::Elision) => Way::Elide,
+            Some(WayChoice::RunAhead) => Way::RunAhead,
+            Some(WayChoice::Polling) => Way::Poll,
+            None if self.no_poll => Way::Elide,
+            None => return self.no_run_ahead && way == Way::RunAhead,
+        };
+        way != only && way != Way::Lock
     }
 
     /// Whether there is anything to do once the program has ended.

@@ -1,6 +1,7 @@
 //! What is said once the program has ended, from what it left on the board.
 
 mod dump;
+mod gain;
 mod perf_map;
 mod stats;
 
@@ -82,7 +83,8 @@ impl Outputs {
     }
 
     pub fn write(self, board: &SharedBoard, options: &Options) -> Result<()> {
-        let tick = self.started.0.elapsed().as_secs_f64() / ticks().saturating_sub(self.started.1).max(1) as f64;
+        let length = ticks().saturating_sub(self.started.1).max(1);
+        let tick = self.started.0.elapsed().as_secs_f64() / length as f64;
         let names = Names::new(board);
         let races: BTreeSet<[Place; 2]> =
             board.records(Kind::Race).filter_map(|words| Some(<[u64; 2]>::try_from(words).ok()?.map(Place))).collect();
@@ -97,7 +99,7 @@ impl Outputs {
             say("the program had more to report than there was room for; the later part is missing");
         }
         if options.count {
-            let stats = stats::Stats::gather(board, &names, options, tick, &races);
+            let stats = stats::Stats::gather(board, &names, options, (length, tick), &races);
             if self.stats {
                 let _ = std::io::stderr().write_all(stats.to_string().as_bytes());
             }

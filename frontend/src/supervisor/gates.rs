@@ -44,6 +44,8 @@ pub struct Runtime {
     pub deadlocks: bool,
     /// Whether it hears of the blocks that can be tagged.
     pub tags_heap: bool,
+    /// Whether it can do without the mutex functions while no lock is on trial or winning.
+    pub may_be_dormant: bool,
 }
 
 /// One function's gate.
@@ -61,7 +63,9 @@ pub struct Displaced {
     /// The jump goes at the start of this.
     pub extent: Range<Address>,
     pub replaced: Vec<u8>,
-    instructions: Vec<Instruction>,
+    pub instructions: Vec<Instruction>,
+    /// Whether the runtime puts the jump in when it is wanted.
+    pub is_dormant: bool,
 }
 
 impl Runtime {
@@ -140,7 +144,10 @@ impl Runtime {
         Ok(Gate {
             code: asm.finalize()?,
             original,
-            patch: jump_patch(function.extent.clone(), &function.replaced, at)?,
+            patch: Patch {
+                is_dormant: function.is_dormant,
+                ..jump_patch(function.extent.clone(), &function.replaced, at)?
+            },
             moved,
         })
     }
@@ -272,7 +279,8 @@ pub fn relocated(instructions: &[Instruction], target: Option<Address>, at: Addr
 /// The patch that replaces these bytes, at the start of `extent`, with a jump to `gate`.
 pub fn jump_patch(extent: Range<Address>, replaced: &[u8], gate: Address) -> Result<Patch> {
     let length = replaced.len();
-    let mut patch = Patch { at: extent.start.0, end: extent.end.0, length, bytes: [[IGNORED_PREFIX; _]; 2] };
+    let bytes = [[IGNORED_PREFIX; _]; 2];
+    let mut patch = Patch { at: extent.start.0, end: extent.end.0, length, bytes, is_dormant: false };
     let mut encoder = Encoder::new(64);
     let jump = Instruction::with_branch(Code::Jmp_rel32_64, gate.0);
     jump.and_then(|jump| encoder.encode(&jump, (extent.start + (length - JUMP_BYTES)).0)).map_err(Error::msg)?;
@@ -310,5 +318,6 @@ pub fn displace(entry: Address, body: &[u8], size: usize, patch_length: usize) -
         extent: Address(start)..Address(displaced.last().context("it is empty")?.next_ip()),
         replaced: body[(start - entry.0) as usize..][..patch_length].to_vec(),
         instructions: displaced,
+        is_dormant: false,
     })
 }

@@ -82,6 +82,7 @@ pub fn runtime_at(base: Address, options: &Options) -> Runtime {
         whole: options.elide == Elide::Whole,
         deadlocks: options.elide.finds_deadlocks(),
         tags_heap: options.private_heap && options.elide != Elide::Never,
+        may_be_dormant: options.elide == Elide::Auto && !options.count,
     }
 }
 
@@ -267,13 +268,18 @@ pub fn hookable(memory: &Memory, runtime: &Runtime, module: &Module) -> Result<V
 }
 
 fn hook(memory: &Memory, runtime: &Runtime, module: &Module, gates: Address) -> Result<()> {
-    let (hooks, _) = write_gates(memory, runtime, module, &hookable(memory, runtime, module)?, gates)?;
+    let mut functions = hookable(memory, runtime, module)?;
+    if runtime.may_be_dormant && super::dormant::arrange(memory, module, &mut functions) {
+        memory.write_values(runtime.setup + offset_of!(Setup, is_dormant), &[true])?;
+    }
+    let (hooks, _) = write_gates(memory, runtime, module, &functions, gates)?;
     patch(memory, &hooks)
 }
 
 /// Writes the jumps. Acquisitions come last, so that no lock is elided whose releases are not heard of.
 pub fn patch<'a>(memory: &Memory, hooks: impl IntoIterator<Item = &'a Hook>) -> Result<()> {
-    let mut patched: Vec<&Hook> = hooks.into_iter().filter(|hook| hook.patch.at != 0).collect();
+    let mut patched: Vec<&Hook> =
+        hooks.into_iter().filter(|hook| hook.patch.at != 0 && !hook.patch.is_dormant).collect();
     patched.sort_by_key(|hook| matches!(hook.role(), Role::Acquire { .. }));
     patched.iter().try_for_each(|hook| memory.write(Address(hook.patch.at), hook.patch.jump()))
 }

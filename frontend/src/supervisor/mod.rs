@@ -4,6 +4,7 @@
 //! It traces a process only across an `execve`, so signals never pass through it and a debugger can
 //! attach. It ends with the first process. Nothing depends on it: without it, programs run natively.
 
+mod dormant;
 pub mod gates;
 pub mod image;
 pub mod install;

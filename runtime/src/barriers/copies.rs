@@ -1,10 +1,10 @@
 //! Barriers for accesses that are probably to pages with copies.
 //!
-//! In [`PAGED`] code each access tests whether its instruction's site still reaches it. A loop whose accesses have
-//! neighbours goes on in [`MERGED`] code, where the first of them tests for all. Nothing there calls the host in a way
-//! that could change a site: whatever misses starts again in [`PAGED`] code.
+//! In [`Variant::Paged`] code each access tests whether its instruction's site still reaches it. A loop whose accesses have
+//! neighbours goes on in [`Variant::Merged`] code, where the first of them tests for all. Nothing there calls the host
+//! in a way that could change a site: whatever misses starts again in paged code.
 
-use super::{MERGED, PAGED, through_host, through_logs};
+use super::{Variant, through_host, through_logs};
 use crate::host_calls::HostCall;
 use crate::thread::Thread;
 use core::mem::offset_of;
@@ -27,11 +27,12 @@ fn site_of(pc: AppAddr, access: &Access) -> usize {
     PAGES + Pages::site(site_index(pc, access))
 }
 
-/// Starts with the address in `ADDRESS` and the application's flags, makes the access, and then falls through or
-/// jumps to `done`.
-pub fn access(e: &mut Emitter, access: &Access, done: Label) {
+/// Makes the access on a copy if its site reaches one.
+pub fn access(e: &mut Emitter, access: &Access) {
+    let (is_merged, done) = (Variant::of(e) == Variant::Merged, e.label());
+    e.address(access);
     let (below, span) = match e.company() {
-        Company::Leads { below, span } if e.variant() == MERGED => (below as i64, span),
+        Company::Leads { below, span } if is_merged => (below as i64, span),
         _ => (0, access.size),
     };
     let site = site_of(e.pc(), access);
@@ -43,9 +44,9 @@ pub fn access(e: &mut Emitter, access: &Access, done: Label) {
     e.op(Op::Sub, ADDRESS, field(site + Site::START));
     e.op(Op::Cmp, ADDRESS, field(site + Site::limit(span)));
     let missed = e.out_of_line(|e| {
-        if e.variant() == MERGED {
+        if is_merged {
             e.restore_flags();
-            e.restart_in(PAGED);
+            e.restart_in(Variant::Paged as u8);
         } else {
             e.op(Op::Add, ADDRESS, field(site + Site::START));
             reroute(e, access, check, done);
@@ -55,9 +56,10 @@ pub fn access(e: &mut Emitter, access: &Access, done: Label) {
     e.op(Op::Add, ADDRESS, field(site + Site::COPY));
     e.restore_flags();
     perform_on_copy(e, access, at(ADDRESS, below));
+    e.bind(done);
 }
 
-/// Makes an access of [`MERGED`] code that the test of the instruction at `leader` has covered.
+/// Makes an access of merged code that the test of the instruction at `leader` has covered.
 pub fn follow(e: &mut Emitter, access: &Access, leader: AppAddr) {
     let (operand, shift) = (e.rebase(access), field(site_of(leader, access) + Site::SHIFT));
     if e.flags_are_live() {
@@ -94,7 +96,7 @@ fn reroute(e: &mut Emitter, access: &Access, check: Label, done: Label) {
     }
     e.bind(logs);
     e.restore_flags();
-    through_logs(e, access, done);
+    through_logs(e, access);
     e.jump(done);
     e.bind(ask);
     e.call_host(HostCall::Route { size, writes: access.how != Use::Read, site: index }.number());

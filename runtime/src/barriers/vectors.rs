@@ -1,10 +1,12 @@
 //! Barriers for loads of 16 bytes or more.
 
-use super::{CLEAN, FILTER, LOADED, begin_entry, end_entry, mark_site, through_host};
+use super::loads::{begin_entry, end_entry, mark_site};
+use super::routines::Routine;
+use super::{MARKS, OPERAND, Variant};
 use crate::{sites, start};
 use core::sync::atomic::{AtomicBool, Ordering};
 use iced_x86::{Code, ConditionCode as If, EncodingKind, Instruction, Mnemonic, OpCodeOperandKind, OpKind, Register};
-use sle_dbt::asm::{Label, Op, at, element, field};
+use sle_dbt::asm::{Op, at, element, field};
 use sle_dbt::{ADDRESS, Access, CURSOR, Context, Emitter, Place, VALUE};
 use sle_stm::reads;
 
@@ -54,26 +56,44 @@ fn is_vector_copy(instruction: &Instruction) -> bool {
     copies && instruction.op0_kind() == OpKind::Register && instruction.op_mask() == Register::None
 }
 
-/// The instruction must see exactly the bytes that were logged, so memory is read only once.
-pub fn load(e: &mut Emitter, access: &Access, done: Label) {
-    let (size, instruction) = (access.size, access.instruction().copied().unwrap_or_default());
-    mark_site(e);
-    if e.variant() != CLEAN {
+/// Logs the load and makes it, unless the write filter sends it to the mirror.
+pub fn load(e: &mut Emitter, access: &Access) {
+    let (variant, done) = (Variant::of(e), e.label());
+    if variant.logs_loads() {
+        e.bounds_progress();
+        mark_site(e);
+    }
+    e.address(access);
+    if !variant.is_clean() {
         let maybe_buffered = e.out_of_line(|e| {
             e.restore_flags();
-            through_host(e, access);
+            Routine::Load.call(e, access.size);
+            e.perform(access, Place::memory(element(0, VALUE)));
             e.jump(done);
         });
         e.keep_flags();
-        e.low_bytes(ADDRESS, ADDRESS, 2);
-        e.load(VALUE, element(FILTER, ADDRESS), 8);
-        (8..size).step_by(8).for_each(|word| e.op(Op::Or, VALUE, element(FILTER + word, ADDRESS)));
+        e.low_bytes(VALUE, ADDRESS, 2);
+        e.load(ADDRESS, element(MARKS, VALUE), 8);
+        for word in (8..access.size).step_by(8) {
+            e.op(Op::Or, ADDRESS, element(MARKS + word, VALUE));
+        }
         e.address(access);
         e.jump_if(If::ne, maybe_buffered);
         e.restore_flags();
     }
+    if variant.logs_loads() {
+        load_and_log(e, access);
+    } else {
+        e.perform(access, Place::memory(at(ADDRESS, 0)));
+    }
+    e.bind(done);
+}
+
+/// The instruction must see exactly the bytes that were logged, so memory is read only once.
+fn load_and_log(e: &mut Emitter, access: &Access) {
+    let (size, instruction) = (access.size, access.instruction().copied().unwrap_or_default());
     let logged = at(CURSOR, reads::VALUE as i64);
-    begin_entry(e, access);
+    begin_entry(e, access, ADDRESS);
     if is_vector_copy(&instruction) {
         e.perform(access, Place::memory(at(ADDRESS, 0)));
         e.put(Instruction::with2(vector_moves(instruction.encoding(), size).1, logged, instruction.op0_register()));
@@ -100,7 +120,7 @@ pub fn load(e: &mut Emitter, access: &Access, done: Label) {
     }
     let mut place = at(CURSOR, -(size as i64));
     if may_need_alignment(&instruction) {
-        place = element(LOADED, VALUE);
+        place = element(OPERAND, VALUE);
         e.low_bytes(VALUE, ADDRESS, 1);
         e.put(Instruction::with2(store, place, register(size)));
     }

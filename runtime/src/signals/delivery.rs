@@ -2,6 +2,7 @@
 //! with the frame, stack and mask that the kernel would have given it.
 
 use super::actions::{self, Wish};
+use crate::barriers::routines;
 use crate::frames::{self, FAULTS, Frame, Info, RED_ZONE, bit};
 use crate::thread::{self, Thread};
 use crate::{engine, guarded, section, sys};
@@ -117,7 +118,7 @@ unsafe fn resolve(frame: *mut Frame, mut handler_mask: u64) -> Result<Entry, *mu
 fn absorb(thread: &mut Thread, frame: &mut Frame, handler_mask: u64) -> bool {
     if !frame.info.is_fault() {
         put_off(thread, frame, handler_mask);
-    } else if engine::made().is_some_and(|engine| engine.cache.contains(frame.rip)) {
+    } else if engine::made().is_some_and(|engine| engine.cache.contains(frame.rip)) || routines::contain(frame.rip) {
         (thread.signals.fault_instruction, thread.signals.fault_address) = (frame.rip, frame.info.address);
         frame.rip = Context::fault_routine();
     } else if let Some(next) = guarded::way_past(frame.rip) {

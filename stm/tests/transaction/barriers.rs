@@ -4,6 +4,7 @@ use std::ptr::{self, with_exposed_provenance_mut};
 use std::slice;
 
 use sle_stm::memory::{Memory, span};
+use sle_stm::mirror::{self, Mirror};
 use sle_stm::pages::{Pages, Site};
 use sle_stm::reads;
 use sle_stm::transaction::{Route, Transaction};
@@ -18,6 +19,11 @@ pub const READ_LOG_BYTES: usize = 256 * 1024;
 pub fn sum(a: &[u8], b: &[u8]) -> Vec<u8> {
     let value = |bytes: &[u8]| bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
     value(a).wrapping_add(value(b)).to_le_bytes()[..a.len()].to_vec()
+}
+
+/// Whether translated code leaves an access to the host, for running over the end of the mirror.
+pub fn wraps(address: usize, size: usize) -> bool {
+    address % mirror::BYTES + size > mirror::BYTES
 }
 
 #[repr(C, align(64))]
@@ -52,31 +58,37 @@ impl Thread {
         unsafe { slice::from_raw_parts_mut(self.storage.cast::<u8>().with_addr(cursor), size) }
     }
 
-    fn filter(&mut self, address: usize, size: usize) -> &mut [u8] {
-        let log = ptr::from_mut(&mut self.transaction.writes).cast::<u8>();
-        // SAFETY: the filter has a byte for each 16-bit index, and room for the widest access after.
-        unsafe { slice::from_raw_parts_mut(log.add(WriteLog::FILTER + address % (1 << 16)), size) }
+    /// The bytes at this offset in the write log.
+    fn part(&mut self, offset: usize, size: usize) -> &mut [u8] {
+        assert!(offset + size <= size_of::<WriteLog>());
+        // SAFETY: the offsets that the log publishes are those of plain numbers in it.
+        unsafe { slice::from_raw_parts_mut(ptr::from_mut(&mut self.transaction.writes).cast::<u8>().add(offset), size) }
     }
 
-    fn word_at(&self, offset: usize) -> usize {
-        // SAFETY: the offsets that the log publishes are those of words in it.
-        unsafe { *ptr::from_ref(&self.transaction.writes).cast::<usize>().byte_add(offset) }
+    fn marks(&mut self, address: usize, size: usize) -> &mut [u8] {
+        self.part(WriteLog::MIRROR + Mirror::MARKS + address % mirror::BYTES, size)
     }
 
-    fn first_write(&self) -> usize {
-        self.word_at(WriteLog::START)
+    fn mirrored(&mut self, address: usize, size: usize) -> &mut [u8] {
+        self.part(WriteLog::MIRROR + Mirror::DATA + address % mirror::BYTES, size)
     }
 
-    /// The data of the entry that the filter names for just these bytes, if it has these flags.
-    fn forwarded(&mut self, address: usize, size: usize, flags: u64) -> Option<Vec<u8>> {
-        let marks = self.filter(address, size).to_vec();
-        let near_an_end = (address + writes::WIDEST) % (1 << 16) < 2 * writes::WIDEST;
-        if size > 8 || near_an_end || marks != vec![marks[0]; size] || [0, writes::ASK].contains(&marks[0]) {
-            return None;
-        }
-        let entry = self.room(self.first_write() + usize::from(marks[0] - 1) * writes::UNIT, writes::UNIT);
-        let head = [address.to_le_bytes(), (size as u64 | flags).to_le_bytes()].concat();
-        entry.starts_with(&head).then(|| entry[writes::DATA..][..size].to_vec())
+    /// The tag of the line that holds `address`, and what it is while that line owns it.
+    fn tag(&mut self, address: usize) -> (&mut [u8], usize) {
+        let slot = address % mirror::BYTES / mirror::LINE;
+        (self.part(WriteLog::MIRROR + Mirror::TAGS + 8 * slot, 8), address | (mirror::LINE - 1))
+    }
+
+    fn has_own_marks(&mut self, address: usize, size: usize) -> bool {
+        let is_own = |(tag, own): (&mut [u8], usize)| tag == own.to_le_bytes() || tag == [0; 8];
+        !wraps(address, size) && is_own(self.tag(address)) && is_own(self.tag(address + size - 1))
+    }
+
+    /// The mirror's data for these bytes, if they all have this mark.
+    fn forwarded(&mut self, address: usize, size: usize, mark: u8) -> Option<Vec<u8>> {
+        let is_there =
+            self.has_own_marks(address, size) && self.marks(address, size).iter().all(|&found| found == mark);
+        is_there.then(|| self.mirrored(address, size).to_vec())
     }
 
     /// Where the copy of these bytes is, if `site` reaches them.
@@ -113,11 +125,11 @@ impl Thread {
         if route == Route::Copy {
             return self.copy(site, address, size, 0).to_vec();
         }
-        if let Some(data) = self.forwarded(address, size, 0).filter(|_| route == Route::Logs) {
+        if let Some(data) = self.forwarded(address, size, mirror::STORED).filter(|_| route == Route::Logs) {
             return data;
         }
         let mut data = memory.get(address, size);
-        if route == Route::Split || self.filter(address, size).iter().any(|&mark| mark != 0) {
+        if route == Route::Split || self.marks(address, size).iter().any(|&mark| mark != 0) {
             self.transaction.read(address, &mut data, memory).unwrap();
             return data;
         }
@@ -140,6 +152,8 @@ impl Thread {
             }
             (Route::Split, _) => return self.transaction.write(address, data, memory).unwrap(),
             _ if self.transaction.private.takes_store(&span(address, size)) => return memory.store(address, data),
+            _ if wraps(address, size) && size <= 8 => return self.transaction.store(address, data, memory).unwrap(),
+            _ if wraps(address, size) => return self.transaction.write(address, data, memory).unwrap(),
             _ => {}
         }
         self.append(address, data, 0);
@@ -150,22 +164,28 @@ impl Thread {
         let size = amount.len();
         let logged = self.route(false, address, size, true, memory).0 == Route::Logs
             && !self.transaction.private.takes_store(&span(address, size));
-        let first = self.filter(address, size).iter().all(|&mark| mark == 0);
-        let before = if first { Some(vec![0; size]) } else { self.forwarded(address, size, writes::ADDITION) };
-        before.filter(|_| logged).map(|before| self.append(address, &sum(&before, amount), writes::ADDITION)).is_some()
+        let is_first = self.forwarded(address, size, 0).is_some();
+        let before = if is_first { Some(vec![0; size]) } else { self.forwarded(address, size, size as u8) };
+        let before = before.filter(|_| logged && address.is_multiple_of(size));
+        before.map(|before| self.append(address, &sum(&before, amount), writes::ADDITION)).is_some()
     }
 
     fn append(&mut self, address: usize, data: &[u8], flags: u64) {
         let (size, cursor) = (data.len(), self.transaction.writes.tape.cursor());
-        let padding = if size > 8 { address.wrapping_sub(cursor + writes::DATA) % size } else { 0 };
-        let entry = self.room(cursor, writes::DATA + padding + size);
+        let entry = self.room(cursor, writes::DATA + size);
         entry[..writes::SIZE].copy_from_slice(&address.to_le_bytes());
         entry[writes::SIZE..writes::DATA].copy_from_slice(&(size as u64 | flags).to_le_bytes());
-        entry[writes::DATA + padding..][..size].copy_from_slice(data);
+        entry[writes::DATA..].copy_from_slice(data);
         self.transaction.writes.tape.set_cursor(cursor + writes::entry_size(size));
-        let position = (cursor - self.first_write()) / writes::UNIT;
-        let mark = !self.word_at(WriteLog::MARKS + 8 * position) as u8;
-        self.filter(address, size).fill(mark);
+        let is_addition = flags == writes::ADDITION;
+        self.part(WriteLog::HAS_ADDITIONS, 1)[0] |= u8::from(is_addition);
+        self.marks(address, size).fill(if is_addition { size as u8 } else { mirror::STORED });
+        self.mirrored(address, size).copy_from_slice(data);
+        for byte in [address, address + size - 1] {
+            let (tag, own) = self.tag(byte);
+            let new = if tag == own.to_le_bytes() || tag == [0; 8] { own } else { !own };
+            tag.copy_from_slice(&new.to_le_bytes());
+        }
     }
 
     /// Appends the marker that strict order puts before a load.

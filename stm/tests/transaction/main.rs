@@ -228,7 +228,7 @@ fn stores_to_frames_that_were_left_are_not_published() {
 }
 
 #[test]
-fn a_wide_store_is_published_though_its_spare_room_lies_past_the_log() {
+fn a_wide_store_at_the_end_of_the_log_is_published() {
     in_time(|| {
         let (mut thread, memory) = begun();
         (0..writes::CAPACITY / writes::UNIT - 2).for_each(|_| thread.store(false, BASE, &[1], &memory));

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use sle_stm::memory::{PAGE, aligned_pieces, span, within};
 
-use crate::barriers::{Thread, sum};
+use crate::barriers::{Thread, sum, wraps};
 use crate::memory::{Array, BASE, offsets};
 
 pub const STACK_TOP: usize = BASE + 6 * PAGE - 256;
@@ -73,7 +73,7 @@ impl<'a> Section<'a> {
             Self { thread, memory, before, expected, blocks: 0, loaded, depended_on, written, shared_stores };
         for step in steps {
             section.step(step)?;
-            if section.thread.transaction.check_stores(|_| false).is_err() {
+            if section.thread.transaction.has_straddling_store() {
                 let bottom = section.thread.transaction.private.stack().start;
                 let crosses = |edge: &usize| section.written.contains(edge) && section.written.contains(&(edge - 1));
                 assert!([bottom, STACK_TOP].iter().any(crosses), "refused with no store across an end of the stack");
@@ -153,7 +153,8 @@ impl<'a> Section<'a> {
         self.expected[offsets(address, data.len())].copy_from_slice(data);
         self.written.extend(bytes.clone());
         if is_shared(address) {
-            let pieces = if way == Way::Bytes { aligned_pieces(bytes).collect() } else { vec![(address, data.len())] };
+            let by_host = way == Way::Bytes || (data.len() > 8 && wraps(address, data.len()));
+            let pieces = if by_host { aligned_pieces(bytes).collect() } else { vec![(address, data.len())] };
             self.shared_stores.extend(pieces.iter().map(|&(at, size)| (at, data[at - address..][..size].to_vec())));
         }
     }

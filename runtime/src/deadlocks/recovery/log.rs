@@ -5,7 +5,7 @@ use super::nest::Event;
 use crate::thread::Thread;
 use core::ops::Range;
 use sle_stm::abort::Abort;
-use sle_stm::memory::{aligned_pieces, overlap, span};
+use sle_stm::memory::{overlap, span};
 use sle_stm::transaction::Transaction;
 use sle_stm::writes::{CAPACITY, entry_size};
 
@@ -14,7 +14,7 @@ impl Section<'_> {
     pub(super) fn has_stored_to(&self, bytes: &Range<usize>) -> bool {
         let Thread { transaction, recovery, .. } = &*self.thread;
         let is_veil = |mark: usize| recovery.nest.events().iter().any(|event| event.veil.contains(&mark));
-        aligned_pieces(bytes.clone()).any(|(address, size)| transaction.writes.may_hold(address, size))
+        transaction.writes.may_hold(bytes)
             && transaction
                 .writes
                 .marked()

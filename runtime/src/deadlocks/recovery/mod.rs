@@ -20,7 +20,7 @@ pub use tool::Buffering;
 pub use victims::make_way;
 
 use super::ledger::Ledger;
-use crate::barriers::{CLEAN, DIRTY};
+use crate::barriers::Variant;
 use crate::blocks::Blocks;
 use crate::checkpoint::ARGUMENTS;
 use crate::engine::Engine;
@@ -35,7 +35,7 @@ use core::arch::asm;
 use core::sync::atomic::Ordering::Relaxed;
 use iced_x86::Register;
 use sle_abi::catalogue::{Family, Role, Service};
-use sle_dbt::{AppAddr, Context, Exit, Hazard, Origin};
+use sle_dbt::{AppAddr, Context, Exit, Hazard};
 use sle_stm::abort::Abort;
 use sle_stm::transaction::STACK_SLACK;
 
@@ -181,8 +181,9 @@ impl Section<'_> {
 
     #[inline(always)]
     fn run_from(&mut self, pc: AppAddr) -> Step {
-        let variant = if self.thread.transaction.writes.is_unused() { CLEAN } else { DIRTY };
-        let Ok(code) = translation::get(self.engine, Origin { pc, variant }) else { return Step::Leave(pc) };
+        let is_clean = self.thread.transaction.writes.is_unused();
+        let variant = if is_clean { Variant::UnloggedClean } else { Variant::UnloggedDirty };
+        let Ok(code) = translation::get(self.thread, self.engine, variant.at(pc)) else { return Step::Leave(pc) };
         self.thread.context.resume_at(code);
         loop {
             let thread = &mut *self.thread;
@@ -195,7 +196,7 @@ impl Section<'_> {
             let outcome = match exit {
                 Exit::Intercepted(_, index) => return self.intercepted(index, pc).unwrap_or(Step::Unbuffer),
                 Exit::Unlinked(variant, branch) => {
-                    translation::link(self.engine, &mut thread.context, variant, branch).map_err(|_| Step::Leave(pc))
+                    translation::link(thread, self.engine, variant, branch).map_err(|_| Step::Leave(pc))
                 }
                 Exit::Called(number) => self.serve(HostCall::from_number(number), pc),
                 Exit::Refused(Hazard::SystemCall) => Err(self.system_call(pc)),

@@ -281,10 +281,10 @@ impl Section<'_> {
     #[inline(never)]
     fn check_stores(&mut self) -> bool {
         let transaction = &self.thread.transaction;
-        transaction.writes.probe(&AppMemory);
+        transaction.probe_stores(&AppMemory);
         let possible = !AppMemory.faulted()
             && !crate::aliases::are_written_by(&transaction.writes)
-            && transaction.check_stores(|_| false).is_ok();
+            && !transaction.has_straddling_store();
         if possible {
             self.look_for_races();
         }

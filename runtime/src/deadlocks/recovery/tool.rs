@@ -1,21 +1,15 @@
-//! The tool that buffers stores. The locks are really held, so loads need no log: one goes to memory unless
-//! the write filter has a mark for it. Elision's barriers do the rest. The frontend asks for the strict
-//! order, under which they never leave an addition for the commit to settle.
+//! The tool that buffers stores. The locks are really held, so loads need no log, and elision's barriers do the rest
+//! in their unlogged variants. The frontend asks for the strict order, under which they never leave an addition for
+//! the commit to settle.
 
 use super::twins;
-use crate::barriers::{Barriers, CLEAN};
-use crate::thread::Thread;
-use core::mem::offset_of;
-use iced_x86::{ConditionCode as If, Mnemonic};
-use sle_dbt::asm::element;
-use sle_dbt::{ADDRESS, Access, Emitter, Hazard, StringOp, Tool, Use, VALUE};
-use sle_stm::writes::WriteLog;
+use crate::barriers::{Barriers, Variant};
+use iced_x86::{Instruction, Mnemonic};
+use sle_dbt::{Access, Emitter, Hazard, Prediction, StringOp, Tool, Use};
 
-const FILTER: usize = offset_of!(Thread, transaction.writes) + WriteLog::FILTER;
+pub struct Buffering<'a>(pub Barriers<'a>);
 
-pub struct Buffering;
-
-impl Tool for Buffering {
+impl Tool for Buffering<'_> {
     fn exact_faults(&self) -> bool {
         false
     }
@@ -30,50 +24,33 @@ impl Tool for Buffering {
         if e.side_effect() == Some(Hazard::Fence) && e.instruction().mnemonic() != Mnemonic::Lfence {
             e.fail();
         }
-        Barriers.instruction(e);
+        self.0.instruction(e);
     }
 
     fn access(&self, e: &mut Emitter, access: &Access) {
-        match (access.how, e.variant()) {
-            (Use::Read, CLEAN) => e.perform_in_place(access),
-            (Use::Read, _) => load(e, access),
-            (_, variant) => {
-                if variant != CLEAN {
-                    twins::emit(e, access);
-                }
-                Barriers.access(e, access);
-            }
+        if access.how != Use::Read && !Variant::of(e).is_clean() {
+            twins::emit(e, access);
         }
+        self.0.access(e, access);
     }
 
     fn string(&self, e: &mut Emitter, op: StringOp) {
-        Barriers.string(e, op);
+        self.0.string(e, op);
     }
 
     fn scattered(&self, e: &mut Emitter, element: &Access) {
-        Barriers.scattered(e, element);
+        self.0.scattered(e, element);
+    }
+
+    fn next_variant(&self, variant: u8, in_company: bool) -> u8 {
+        self.0.next_variant(variant, in_company)
+    }
+
+    fn predict(&self, branch: &Instruction) -> Prediction {
+        self.0.predict(branch)
     }
 
     fn stack_replaced(&self, e: &mut Emitter) {
-        Barriers.stack_replaced(e);
+        self.0.stack_replaced(e);
     }
-}
-
-fn load(e: &mut Emitter, access: &Access) {
-    let done = e.label();
-    let maybe_buffered = e.out_of_line(|e| {
-        e.restore_flags();
-        Barriers.access(e, access);
-        e.jump(done);
-    });
-    e.address(access);
-    e.keep_flags();
-    e.low_bytes(VALUE, ADDRESS, 2);
-    for word in (0..access.size).step_by(8) {
-        e.compare_zero(element(FILTER + word, VALUE), access.size.next_power_of_two().min(8));
-        e.jump_if(If::ne, maybe_buffered);
-    }
-    e.restore_flags();
-    e.perform_in_place(access);
-    e.bind(done);
 }
