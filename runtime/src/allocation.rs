@@ -4,6 +4,7 @@
 //! logs, and its own bookkeeping causes no conflicts. An abort frees what was allocated; what the
 //! section frees is freed once it has committed.
 
+use crate::blocks::Request;
 use crate::commit::Committer;
 use crate::engine::Engine;
 use crate::guarded::AppMemory;
@@ -32,20 +33,31 @@ pub fn call(
     thread: &mut Thread,
     engine: &Engine,
     kind: Allocation,
-    hook: &Hook,
+    index: u32,
     arguments: [u64; 3],
 ) -> Result<u64, Abort> {
     if !thread.section.blocks.has_room() {
         return Err(Abort::Allocator);
     }
-    let [first, second, third] = arguments;
+    let (hook, [first, second, third]) = (hooks::get(index), arguments);
+    let request = match kind {
+        Allocation::Malloc => Request { hook: index, sizes: [first, 0] },
+        Allocation::Calloc | Allocation::Aligned => Request { hook: index, sizes: [first, second] },
+        _ => Request::default(),
+    };
     let mut allocate = |size: u64, get: &mut dyn FnMut() -> u64| {
         if size > LARGE {
             Committer::new(thread, engine).check_consistent()?;
         }
-        // A failure is left for the real call to meet, which also sets `errno`.
-        let block = Some(get()).filter(|&block| block != 0).ok_or(Abort::Allocator)?;
-        thread.section.blocks.allocated(block, size, hook);
+        let block = match thread.section.blocks.claim(request, size) {
+            Some(block) => block,
+            None => {
+                // A failure is left for the real call to meet, which also sets `errno`.
+                let block = Some(get()).filter(|&block| block != 0).ok_or(Abort::Allocator)?;
+                thread.section.blocks.allocated(block, size, hook, request);
+                block
+            }
+        };
         let bytes = span(block as usize, size as usize);
         heap_tags::note(bytes.clone(), || AppMemory.load(thread.context.get(Register::RSP) as usize, 8));
         thread.transaction.add_block(bytes);

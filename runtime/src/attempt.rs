@@ -5,8 +5,10 @@ use crate::checkpoint::ARGUMENTS;
 use crate::commit::Committer;
 use crate::engine::Engine;
 use crate::guarded::AppMemory;
+use crate::habits::LONG_LOG;
 use crate::host_calls::HostCall;
 use crate::lock_kinds::{Kind, Verb};
+use crate::lock_set::Elided;
 use crate::locks::Lock;
 use crate::races::Watch;
 use crate::thread::Thread;
@@ -19,6 +21,7 @@ use sle_dbt::{AppAddr, Cache, Context, Exit, Hazard, Origin};
 use sle_stm::abort::Abort;
 use sle_stm::memory::Memory;
 use sle_stm::order::Order;
+use sle_stm::transaction::Transaction;
 
 /// An attempt is checked for consistency after this many loop iterations and indirect branches,
 const BUDGET: i32 = 1 << 14;
@@ -26,52 +29,94 @@ const BUDGET: i32 = 1 << 14;
 const BUDGETS: u32 = 256;
 
 /// Runs the section at the thread's checkpoint, and commits it or leaves the logs to be dropped.
-///
-/// `epoch` is the policy's. A `familiar` lock has been seen stamped and then free in that epoch.
-#[inline(always)]
-pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>, familiar: bool) -> Result<(), Abort> {
+#[inline(never)]
+pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock) -> Result<(), Abort> {
     AppMemory.reset();
     thread.prepare(engine);
-    let Thread { section, transaction, context, scratch, .. } = thread;
-    (section.changed, section.culprit, section.budgets_spent) = (None, 0, 0);
-    (section.unlogged_since, section.consistent_at) = (None, None);
+    let Thread { section, transaction, context, .. } = thread;
+    let epoch = start::policy().epoch();
     if core::mem::replace(&mut section.epoch, epoch) != epoch {
         transaction.pages.forget_kept();
     }
     let result = section.locks.begin(lock)?;
-    // Seeing the lock free, after seeing that it is stamped, rules out a holder that is not.
-    (familiar || lock.await_free()).then_some(()).ok_or(Abort::LockBusy)?;
     section.checkpoint.return_into(context, result);
     let free_stack =
         if section.start.is_in_use { section.start.pass(lock.hook, context) } else { context.get(Register::RSP) };
-    transaction.begin(free_stack as usize);
-    scratch.replaced_stack = context.get(Register::RSP);
-    context.budget.store(BUDGET, Ordering::Relaxed);
-    let pc = AppAddr(section.checkpoint.return_address);
+    begin(thread, free_stack);
+    // Seeing the lock free, after seeing that it is stamped, rules out a holder that is not.
+    if !lock.await_free() {
+        return Err(Abort::LockBusy);
+    }
+    let site = thread.section.checkpoint.return_address;
+    if thread.section.reservations.are_made_for(site) {
+        thread.section.reservations.make(&mut thread.section.blocks);
+    }
     let variant = if lock.kind.shared && begins_unlogged(thread, lock) {
         Variant::UnloggedDirty
-    } else if thread.section.habits.uses_copies(pc.0) {
+    } else if thread.section.habits.uses_copies(site) {
         Variant::Paged
     } else {
         Variant::Clean
     };
     let watch = Watch::start(thread, engine);
     let injected = start::options().inject_percent > 0 && injection::plan(thread);
-    let outcome = match speculate(thread, engine, variant.at(pc)) {
+    let outcome = match speculate(thread, engine, variant.at(AppAddr(site))) {
         Ok(_) if injected => Err((Abort::Injected, 0)),
-        Ok(resume) => finish(thread, engine).map(|()| resume).map_err(|reason| (reason, 1)),
+        Ok(resume) => finish::<false>(thread, engine, resume).map_err(|reason| (reason, 1)),
         Err(reason) => Err((explain(thread, engine, reason), 0)),
     };
     if let (Err((Abort::Conflict, own_turns)), Some(watch)) = (outcome, watch) {
         watch.judge_conflict(thread, engine, own_turns);
     }
-    thread.context.leave_to(outcome.map_err(|(reason, _)| reason)?);
+    outcome.map_err(|(reason, _)| reason)?;
     let Thread { section, transaction, .. } = thread;
     match variant {
-        Variant::Paged => section.habits.used_copies(pc.0),
-        _ => section.habits.used_log(pc.0, &transaction.reads, transaction.private.has_blocks()),
+        Variant::Paged => section.habits.used_copies(site),
+        _ => section.habits.used_log(site, &transaction.reads, transaction.private.has_blocks()),
     }
     Ok(())
+}
+
+/// The same for a call that [repeats](crate::repeats) one. Only the commit looks at the lock, whose cache line is
+/// often somebody else's.
+#[inline(always)]
+pub fn run_again(thread: &mut Thread, engine: &Engine, elided: Elided) -> Result<(), Abort> {
+    AppMemory.reset();
+    let Thread { section, context, .. } = thread;
+    section.locks.begin_again(elided);
+    section.checkpoint.return_into(context, 0);
+    let (site, free_stack) = (section.checkpoint.return_address, context.get(Register::RSP));
+    begin(thread, free_stack);
+    let is_unlogged = elided.lock.kind.shared && begins_unlogged(thread, elided.lock);
+    let variant = if is_unlogged { Variant::UnloggedDirty } else { Variant::Clean };
+    match speculate(thread, engine, variant.at(AppAddr(site))) {
+        Ok(resume) if thread.section.locks.all().len() == 1 => finish::<true>(thread, engine, resume)?,
+        Ok(resume) => finish_any(thread, engine, resume)?,
+        Err(reason) => return Err(explain(thread, engine, reason)),
+    }
+    if thread.transaction.reads.position() >= LONG_LOG {
+        reconsider_copies(thread);
+    }
+    Ok(())
+}
+
+#[cold]
+fn reconsider_copies(Thread { section, transaction, .. }: &mut Thread) {
+    let site = section.checkpoint.return_address;
+    section.habits.used_log(site, &transaction.reads, transaction.private.has_blocks());
+    if section.habits.uses_copies(site) {
+        section.repeats.forget(site);
+    }
+}
+
+/// Starts an attempt from the state in the context, whose frames will lie below `free_stack`.
+#[inline(always)]
+fn begin(Thread { section, transaction, context, scratch, .. }: &mut Thread, free_stack: u64) {
+    (section.changed, section.culprit, section.budgets_spent) = (None, 0, 0);
+    (section.unlogged_since, section.consistent_at) = (None, None);
+    transaction.begin(free_stack as usize);
+    scratch.replaced_stack = context.get(Register::RSP);
+    context.budget.store(BUDGET, Ordering::Relaxed);
 }
 
 /// Starts a reader of a rwlock without a read log, if it can do without, and says whether it did.
@@ -81,7 +126,7 @@ pub fn run(thread: &mut Thread, engine: &Engine, lock: Lock, epoch: Option<u64>,
 #[inline(always)]
 fn begins_unlogged(thread: &mut Thread, lock: Lock) -> bool {
     let Thread { section, transaction, .. } = thread;
-    let is_possible = start::options().order == Order::Sla && section.epoch.is_some() && section.locks.all()[0].stamped;
+    let is_possible = start::options().order == Order::Sla && section.epoch.is_some() && section.locks.first().stamped;
     if !is_possible || !section.habits.reads_unlogged(section.checkpoint.return_address) {
         return false;
     }
@@ -101,15 +146,22 @@ fn begins_unlogged(thread: &mut Thread, lock: Lock) -> bool {
     true
 }
 
+/// Commits, and has the thread go on natively from `resume`. See [`Committer`] for `PLAIN`.
 #[inline(always)]
-fn finish(thread: &mut Thread, engine: &Engine) -> Result<(), Abort> {
+fn finish<const PLAIN: bool>(thread: &mut Thread, engine: &Engine, resume: AppAddr) -> Result<(), Abort> {
     thread.section.can_fall_back = false;
-    let outcome = Committer::new(thread, engine).commit();
-    match outcome {
-        Ok(()) => thread.section.blocks.settle(),
-        Err(_) => thread.section.can_fall_back = true,
+    if let Err(reason) = Committer::<PLAIN>::of(thread, engine).commit() {
+        thread.section.can_fall_back = true;
+        return Err(reason);
     }
-    outcome
+    thread.section.blocks.settle();
+    thread.context.leave_to(resume);
+    Ok(())
+}
+
+#[inline(never)]
+fn finish_any(thread: &mut Thread, engine: &Engine, resume: AppAddr) -> Result<(), Abort> {
+    finish::<false>(thread, engine, resume)
 }
 
 /// Whatever a doomed attempt runs into, its real trouble is the conflict.
@@ -128,17 +180,33 @@ fn explain(thread: &mut Thread, engine: &Engine, reason: Abort) -> Abort {
 /// Runs translated code up to the last unlock, and returns where that call returns to.
 #[inline(always)]
 fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppAddr, Abort> {
-    let wanted = (start, engine.serial, thread.generation());
-    let code = match thread.section.last_start {
-        (last, code) if last == wanted => code,
-        _ => translation::get(thread, engine, start).inspect(|&code| thread.section.last_start = (wanted, code))?,
-    };
-    thread.context.resume_at(code);
+    translation::resume_at(thread, engine, start)?;
+    let exit = run_in_cache(thread);
+    // Most sections leave the cache only to unlock.
+    let Thread { section, context, transaction, .. } = thread;
+    if let Exit::Intercepted(_, index) = exit
+        && section.locks.is_ended_by(hooks::get(index), context.get(Register::RDI))
+    {
+        let back = return_from_call(context, transaction, 0)?;
+        transaction.drop_dead_frames(context.get(Register::RSP) as usize);
+        return Ok(back);
+    }
+    serve_exits(thread, engine, exit)
+}
+
+#[inline(always)]
+fn run_in_cache(thread: &mut Thread) -> Exit {
+    thread.context.cursor = thread.transaction.reads.0.cursor() as u64;
+    // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
+    let exit = unsafe { Context::run(core::ptr::from_mut(thread).cast()) };
+    thread.transaction.reads.0.set_cursor(thread.context.cursor as usize);
+    exit
+}
+
+/// The rest of [`speculate`], from its first exit.
+#[inline(never)]
+fn serve_exits(thread: &mut Thread, engine: &Engine, mut exit: Exit) -> Result<AppAddr, Abort> {
     loop {
-        thread.context.cursor = thread.transaction.reads.0.cursor() as u64;
-        // SAFETY: `%gs` points at this thread's state, which `prepare` readied for this cache.
-        let exit = unsafe { Context::run(core::ptr::from_mut(thread).cast()) };
-        thread.transaction.reads.0.set_cursor(thread.context.cursor as usize);
         let pc = thread.context.address;
         match exit {
             Exit::Intercepted(variant, index) => {
@@ -149,8 +217,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
                 }
                 let variant = Variant::from_number(variant);
                 let variant = if thread.transaction.writes.is_unused() { variant } else { variant.after_store() };
-                let code = translation::get(thread, engine, variant.at(back))?;
-                thread.context.resume_at(code);
+                translation::resume_at(thread, engine, variant.at(back))?;
             }
             Exit::Called(number) => HostCall::from_number(number).serve(thread, engine)?,
             Exit::Unlinked(variant, branch) => {
@@ -179,6 +246,7 @@ fn speculate(thread: &mut Thread, engine: &Engine, start: Origin) -> Result<AppA
         } else {
             thread.context.budget.store(budget - 1, Ordering::Relaxed);
         }
+        exit = run_in_cache(thread);
     }
 }
 
@@ -196,7 +264,7 @@ fn at_site(thread: &mut Thread, engine: &Engine, pc: u64, hazard: Hazard) -> Res
     }
     // The exit does not say which variant it came from, and this one can see whatever has been stored.
     let variant = if thread.transaction.pages.is_empty() { Variant::Dirty } else { Variant::Paged };
-    thread.context.resume_at(translation::get(thread, engine, variant.at(next))?);
+    translation::resume_at(thread, engine, variant.at(next))?;
     thread.section.culprit = 0;
     Ok(None)
 }
@@ -243,17 +311,23 @@ fn intercepted(thread: &mut Thread, engine: &Engine, index: u32) -> Result<(AppA
         }
         Verb::Acquire => (nest(thread, Lock::named_by(index, arguments(thread)))?, false),
         Verb::Other => match hook.role() {
-            Role::Allocate(kind) => (allocation::call(thread, engine, kind, hook, arguments(thread))?, false),
+            Role::Allocate(kind) => (allocation::call(thread, engine, kind, index, arguments(thread))?, false),
             Role::Wait(_) => return Err(Abort::ConditionWait),
             Role::Serve(Service::Loader) => return Err(Abort::DynamicCode),
             _ => return Err(Abort::SystemCall),
         },
     };
-    let stack = thread.context.get(Register::RSP);
-    let back = thread.transaction.load_from_stack(stack as usize, &AppMemory)?;
-    thread.context.set(Register::RSP, stack + 8);
-    thread.context.set(Register::RAX, result);
-    Ok((AppAddr(back), last))
+    Ok((return_from_call(&mut thread.context, &mut thread.transaction, result)?, last))
+}
+
+/// Returns `result` from the function at whose entry the attempt has left the cache, and says where to.
+#[inline(always)]
+fn return_from_call(context: &mut Context, transaction: &mut Transaction, result: u64) -> Result<AppAddr, Abort> {
+    let stack = context.get(Register::RSP);
+    let back = transaction.load_from_stack(stack as usize, &AppMemory)?;
+    context.set(Register::RSP, stack + 8);
+    context.set(Register::RAX, result);
+    Ok(AppAddr(back))
 }
 
 /// Elides a further lock. Whether it is free matters only at the commit.

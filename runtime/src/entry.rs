@@ -91,12 +91,20 @@ unsafe extern "C" {
     fn sle_return();
 }
 
-/// Returns the address to jump to with the application's registers, or zero to go inside.
+/// Returns the address to jump to with the application's registers, or zero to go inside. The application's stack may be
+/// nearly full, so no mode's frames lie on top of another's.
 extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
+    match start::options().elide {
+        Elide::Profile => dispatch_to(profile::hear, call, index),
+        elide if elide.finds_deadlocks() => dispatch_to(deadlocks::hear, call, index),
+        _ => dispatch_to(hear, call, index),
+    }
+}
+
+#[inline(always)]
+fn hear(call: &Call, index: u32) -> Next {
     let hook = hooks::get(index);
-    let next = match Kind::of(hook).verb {
-        _ if start::options().elide == Elide::Profile => profile::hear(call, index),
-        _ if start::options().elide.finds_deadlocks() => deadlocks::hear(call, index),
+    match Kind::of(hook).verb {
         Verb::Acquire if hook.site.at != 0 && !sites::can_start(&hook.site, call) => Next::Original,
         verb @ (Verb::Acquire | Verb::Release) if !engine::has_failed() => {
             match thread::current().or_else(thread::claim) {
@@ -120,10 +128,14 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
             Role::Allocate(kind) => services::allocate(kind, call, hook),
             _ => Next::Original,
         },
-    };
-    match next {
-        Next::Original => hook.original,
-        Next::Watched => hook.original - WATCH_BYTES,
+    }
+}
+
+#[inline(never)]
+fn dispatch_to(hear: impl FnOnce(&Call, u32) -> Next, call: &mut Call, index: u32) -> u64 {
+    match hear(call, index) {
+        Next::Original => hooks::get(index).original,
+        Next::Watched => hooks::get(index).original - WATCH_BYTES,
         Next::Return(result) => {
             call.result = result;
             sle_return as *const () as u64
@@ -134,17 +146,14 @@ extern "C" fn dispatch(call: &mut Call, index: u32) -> u64 {
 
 /// The engine, started now if need be. There is none while another thread starts it.
 #[inline(always)]
-pub fn engine_for(thread: &Thread) -> Option<&'static Engine> {
-    engine::running().or_else(|| start_engine(thread))
+pub fn engine() -> Option<&'static Engine> {
+    engine::running().or_else(start_engine)
 }
 
 #[cold]
-fn start_engine(thread: &Thread) -> Option<&'static Engine> {
+fn start_engine() -> Option<&'static Engine> {
     if engine::is_unborn() {
-        // Until the engine has taken the signals over, a handler must not find the thread here.
-        let mask = sys::change_mask(SIG_SETMASK, !0);
-        start_engine_on_own_stack(thread);
-        sys::change_mask(SIG_SETMASK, mask);
+        on_own_stack(&mut engine::start);
     }
     engine::running()
 }
@@ -174,17 +183,24 @@ extern "C" fn run_inside(thread: &mut Thread) {
     }
 }
 
-/// The application's stack may be nearly full.
+/// Does rare `work` that needs more stack than the application may have left, on the runtime's stack unless that is in
+/// use. Signals are blocked, since a handler must not find the thread there.
 #[cold]
-fn start_engine_on_own_stack(thread: &Thread) {
-    extern "C" fn start() {
-        engine::start();
+pub fn on_own_stack(mut work: &mut dyn FnMut()) {
+    extern "C" fn run(work: &mut &mut dyn FnMut()) {
+        work();
     }
+    // SAFETY: the state is this thread's own, and only that atomic is read.
+    let is_outside = |thread: &*mut Thread| unsafe { (**thread).context.inside.load(Ordering::Relaxed) == 0 };
+    let Some(thread) = thread::current().filter(is_outside) else { return work() };
+    let top = thread.addr() - thread::STACK_TOP_BELOW_STATE;
+    let mask = sys::change_mask(SIG_SETMASK, !0);
     // SAFETY: the stack is this thread's own and idle, and `r12` survives the call.
     unsafe {
         asm!(
-            "mov r12, rsp", "mov rsp, {top}", "call {start}", "mov rsp, r12",
-            top = in(reg) thread.stack_top(), start = sym start, out("r12") _, clobber_abi("C"),
+            "mov r12, rsp", "mov rsp, {top}", "call {run}", "mov rsp, r12",
+            top = in(reg) top, run = sym run, in("rdi") &raw mut work, out("r12") _, clobber_abi("C"),
         );
     }
+    sys::change_mask(SIG_SETMASK, mask);
 }

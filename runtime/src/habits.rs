@@ -11,7 +11,7 @@ const SLOT_BITS: u32 = 6;
 /// Copying and comparing a page costs about as much as logging and validating this many loads.
 const LOADS_WORTH_A_COPY: usize = 320;
 /// A shorter log is not worth looking through.
-const LONG_LOG: usize = 1024 * entry_size(8);
+pub const LONG_LOG: usize = 1024 * entry_size(8);
 /// Page copies are granted for this many sections at first, and for four times as many each time that the next
 /// logged section shows the same need, up to the second number.
 const LEASES: [u16; 2] = [2, 2048];

@@ -132,6 +132,7 @@ fn load(thread: &mut Thread, address: usize, size: usize) -> Result<(), Abort> {
 
 fn store_operand(thread: &mut Thread, address: usize, size: usize) -> Result<(), Abort> {
     let Thread { transaction, scratch, .. } = thread;
+    // A vector gets here only if it lies across two lines, where the processor would not store it whole either.
     if size <= 8 {
         transaction.store(address, &scratch.word.to_le_bytes()[..size], &AppMemory)
     } else {

@@ -23,11 +23,15 @@ pub fn recalled(lesson: Lesson) -> impl Iterator<Item = (u64, u8)> {
 }
 
 /// Applies the last run's lessons to a new engine, once.
-#[cold]
+#[inline(always)]
 pub fn warm_up(engine: &Engine) {
-    if engine.warm.swap(true, Relaxed) {
-        return;
+    if !engine.warm.load(Relaxed) && !engine.warm.swap(true, Relaxed) {
+        apply(engine);
     }
+}
+
+#[cold]
+fn apply(engine: &Engine) {
     for (site, _) in recalled(Lesson::Paused) {
         engine.blacklist.condemn(Key::whole_site(site), sys::now());
     }

@@ -1,9 +1,11 @@
 //! The locks that a section pretends to hold.
 
+use crate::lock_kinds::{Kind, Verb};
 use crate::locks::Lock;
 use crate::{dormancy, start};
 use core::mem::MaybeUninit;
 use core::ops::Range;
+use sle_abi::setup::Hook;
 use sle_stm::abort::Abort;
 use sle_stm::memory::overlap;
 use sle_stm::writes::WriteLog;
@@ -51,20 +53,34 @@ impl LockSet {
         unsafe { core::slice::from_raw_parts(self.locks.as_ptr().cast(), self.count) }
     }
 
-    /// Whether `holds` is true of every lock. Most sections have one, which needs no loop.
-    #[inline(always)]
-    pub fn every(&self, mut holds: impl FnMut(&Elided) -> bool) -> bool {
-        match self.all() {
-            [only] => holds(only),
-            all => all.iter().all(holds),
-        }
-    }
-
     /// Makes `lock` the only one, and returns what its call should.
     #[inline(always)]
     pub fn begin(&mut self, lock: Lock) -> Result<u64, Abort> {
         (self.count, self.depth) = (0, 1);
         self.add(lock, 0)
+    }
+
+    /// The same for a lock as an earlier section had it.
+    #[inline(always)]
+    pub fn begin_again(&mut self, elided: Elided) {
+        self.locks[0].write(Elided { depth: 1, ..elided });
+        (self.count, self.depth) = (1, 1);
+    }
+
+    /// The lock that the section began with.
+    #[inline(always)]
+    pub fn first(&self) -> &Elided {
+        debug_assert!(self.count > 0);
+        // SAFETY: this is only asked of a section, which has begun with one.
+        unsafe { self.locks[0].assume_init_ref() }
+    }
+
+    /// Whether a call to the unlock function `hook` with this first argument ends a section of one lock.
+    #[inline(always)]
+    pub fn is_ended_by(&self, hook: &Hook, argument: u64) -> bool {
+        let (lock, kind) = (&self.first().lock, Kind::of(hook));
+        let is_only = self.count == 1 && self.depth == 1 && lock.address == argument;
+        is_only && kind.verb == Verb::Release && kind.family == lock.kind.family && kind.argument == 0
     }
 
     #[inline(always)]
@@ -78,7 +94,7 @@ impl LockSet {
     /// Whether any of the locks lies in `bytes`.
     #[inline(always)]
     pub fn touches(&self, bytes: &Range<usize>) -> bool {
-        !self.every(|elided| !overlap(&elided.lock.bytes(), bytes))
+        self.all().iter().any(|elided| overlap(&elided.lock.bytes(), bytes))
     }
 
     #[inline(always)]

@@ -32,7 +32,7 @@ pub unsafe fn acquire(thread: *mut Thread, call: &Call, index: u32) -> Next {
     // SAFETY: the caller's promise.
     let thread = unsafe { &mut *thread };
     let depth = core::mem::take(&mut thread.section.real_depth) + u32::from(lock.was_taken(result));
-    if depth == 0 || entry::engine_for(thread).is_none() {
+    if depth == 0 || entry::engine().is_none() {
         return Next::Return(result);
     }
     let next = entry::go_inside(thread, call, index);

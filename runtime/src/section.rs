@@ -7,16 +7,18 @@ use crate::entry::{self, Call, Next};
 use crate::guarded::AppMemory;
 use crate::habits::Habits;
 use crate::injection::Injector;
-use crate::lock_set::LockSet;
+use crate::lock_set::{Elided, LockSet};
 use crate::locks::Lock;
+use crate::repeats::{self, Repeats};
 use crate::report::LockLog;
+use crate::reservations::Reservations;
 use crate::thread::{self, Thread};
 use crate::world::World;
 use crate::{attempt, dormancy, hooks, lessons, polling, run_ahead, start, sys};
 use core::sync::atomic::Ordering;
 use sle_abi::catalogue::Patience;
 use sle_abi::setup::Elide;
-use sle_dbt::{AppAddr, CacheAddr, Origin};
+use sle_dbt::AppAddr;
 use sle_stm::abort::Abort;
 use sle_stm::blacklist::Key;
 use sle_stm::memory::Memory;
@@ -35,16 +37,14 @@ pub(crate) struct Section {
     pub budgets_spent: u32,
     /// The policy's epoch when the attempt began.
     pub epoch: Option<u64>,
-    /// The lock of the last section, if that committed at once and the lock's holders stamp; or zero.
-    familiar: u64,
+    pub repeats: Repeats,
     /// The lock of the last section that was run ahead, if that lock was then taken; or zero.
     pub ran_ahead_of: u64,
     /// For a reader that keeps no read log: its lock's stamp when it began.
     pub unlogged_since: Option<u64>,
     /// When the attempt was last found consistent, if it has been.
     pub consistent_at: Option<crate::commit::Moment>,
-    /// Where the last attempt started, in which engine and generation of its cache, and the code there.
-    pub last_start: ((Origin, u32, u32), CacheAddr),
+    pub entries: crate::translation::Entries,
     /// The position of the read that made the attempt fail, if one did.
     pub changed: Option<usize>,
     /// The instruction that did, or zero.
@@ -60,6 +60,7 @@ pub(crate) struct Section {
     pub locks: LockSet,
     pub habits: Habits,
     pub blocks: Blocks,
+    pub reservations: Reservations,
     pub start: crate::sites::Start,
 }
 
@@ -83,7 +84,7 @@ pub(crate) fn acquire(thread: &mut Thread, call: &Call, index: u32) -> Next {
     } else {
         Way::Lock
     };
-    if way == Way::Lock || entry::engine_for(thread).is_none() {
+    if way == Way::Lock || entry::engine().is_none() {
         return Next::Original;
     }
     let next = entry::go_inside(thread, call, index);
@@ -123,17 +124,23 @@ pub(crate) fn hear_of_wake_up(lock: u64) {
 /// Runs the section at the checkpoint in the way that was chosen for it, or else takes its real lock.
 #[inline]
 pub(crate) fn run(thread: &mut Thread, engine: &Engine) {
-    let (lock, site) = (thread.section.checkpoint.lock(), thread.section.checkpoint.return_address);
     thread.section.can_fall_back = true;
-    if thread.section.way.translates() && !engine.warm.load(Ordering::Relaxed) {
-        lessons::warm_up(engine);
-    }
     let is_done = match thread.section.way {
-        Way::Elide => elide(thread, engine, lock, site),
+        Way::Elide => match repeats::recognise(thread, engine) {
+            Some(lock) => elide_again(thread, engine, lock),
+            None => elide(thread, engine),
+        },
         Way::RunAhead => run_ahead::run(thread, engine),
         Way::Lock | Way::Poll => false,
     };
-    if !is_done && !polling::take(thread) {
+    if !is_done {
+        take_real_lock(thread);
+    }
+}
+
+#[inline(never)]
+fn take_real_lock(thread: &mut Thread) {
+    if !polling::take(thread) {
         fall_back(thread);
     }
 }
@@ -179,18 +186,37 @@ fn roll_back(thread: &mut Thread) {
     }
 }
 
-/// Runs the section to its commit, or returns false having changed nothing.
+/// As [`elide`], for a call that repeats an earlier one.
 #[inline(always)]
-fn elide(thread: &mut Thread, engine: &Engine, lock: Lock, site: u64) -> bool {
+fn elide_again(thread: &mut Thread, engine: &Engine, lock: Elided) -> bool {
+    let outcome = attempt::run_again(thread, engine, lock);
+    if outcome.is_ok() && !start::options().count {
+        return true;
+    }
+    account_for_repeat(thread, engine, outcome)
+}
+
+#[inline(never)]
+fn account_for_repeat(thread: &mut Thread, engine: &Engine, outcome: Result<(), Abort>) -> bool {
+    let site = thread.section.checkpoint.return_address;
+    let log = LockLog::of(thread.section.checkpoint.lock(), site, thread.number);
+    if let Err(reason) = outcome
+        && !try_again(thread, engine, log, reason)
+    {
+        return false;
+    }
+    log.elided();
+    true
+}
+
+/// Runs the section to its commit, or returns false having changed nothing.
+#[inline(never)]
+fn elide(thread: &mut Thread, engine: &Engine) -> bool {
+    let (lock, site) = (thread.section.checkpoint.lock(), thread.section.checkpoint.return_address);
+    lessons::warm_up(engine);
     AppMemory.reset();
     let log = LockLog::of(lock, site, thread.number);
-    // The commit looks at the lock in any case. Doing so here too would wait for its cache line.
-    let epoch = start::policy().epoch();
-    let familiar = core::mem::take(&mut thread.section.familiar) == lock.address
-        && epoch.is_some()
-        && epoch == thread.section.epoch
-        && lock.kind.patience == Patience::Endless;
-    if !(familiar || (lock.is_plain() && !AppMemory.faulted())) || !lock.has_known_layout() {
+    if !lock.is_plain() || AppMemory.faulted() || !lock.has_known_layout() {
         log.unsuitable();
         return false;
     }
@@ -209,16 +235,14 @@ fn elide(thread: &mut Thread, engine: &Engine, lock: Lock, site: u64) -> bool {
         }
     };
     if !possible
-        || (!familiar && lock.is_held_by(thread.id()))
+        || lock.is_held_by(thread.id())
         || !thread.signals.ready(thread.signal_stack(), thread.section.checkpoint.stack_pointer)
     {
         return false;
     }
-    match attempt::run(thread, engine, lock, epoch, familiar) {
-        Ok(()) => {
-            let first = &thread.section.locks.all()[0];
-            thread.section.familiar = if first.stamped { first.lock.address } else { 0 };
-        }
+    match attempt::run(thread, engine, lock) {
+        Ok(()) if suspect => {}
+        Ok(()) => repeats::remember(thread),
         Err(reason) if try_again(thread, engine, log, reason) => {}
         Err(_) => return false,
     }
@@ -243,7 +267,14 @@ fn is_paused(engine: &Engine, site: u64, lock: u64) -> bool {
 #[cold]
 fn try_again(thread: &mut Thread, engine: &Engine, log: LockLog, mut reason: Abort) -> bool {
     let (lock, site) = (thread.section.checkpoint.lock(), thread.section.checkpoint.return_address);
+    thread.section.repeats.forget(site);
     for failures in 1.. {
+        if reason == Abort::Conflict && may_be_own_allocation(thread) {
+            if !thread.section.reservations.are_made_for(site) {
+                thread.transaction.pages.pardon();
+            }
+            thread.section.reservations.expect(site, &thread.section.blocks);
+        }
         roll_back(thread);
         log.aborted(reason, || culprit(thread, reason));
         let missed_log = thread.section.unlogged_since.is_some() && matches!(reason, Abort::Conflict | Abort::LockUse);
@@ -254,7 +285,7 @@ fn try_again(thread: &mut Thread, engine: &Engine, log: LockLog, mut reason: Abo
         if !again || failures == ATTEMPTS || thread.signals.is_waiting() {
             break;
         }
-        let Err(next) = attempt::run(thread, engine, lock, start::policy().epoch(), false) else { return true };
+        let Err(next) = attempt::run(thread, engine, lock) else { return true };
         reason = next;
     }
     log.fell_back();
@@ -267,6 +298,16 @@ fn try_again(thread: &mut Thread, engine: &Engine, log: LockLog, mut reason: Abo
         }
     }
     false
+}
+
+/// Whether a conflict was over bytes that the section may not have meant to read. One that starts at a described lock
+/// has vector registers live, and cannot call the allocator first.
+fn may_be_own_allocation(thread: &Thread) -> bool {
+    let was_wide = || match thread.changed_read() {
+        Some(read) => read.bytes.len() > 8,
+        None => !thread.transaction.pages.is_empty(),
+    };
+    thread.section.blocks.count() > 0 && !thread.section.start.is_in_use && was_wide()
 }
 
 /// The address that an attempt conflicted on, or the instruction that it could not run, or zero.

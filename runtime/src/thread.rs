@@ -148,6 +148,7 @@ pub fn claim() -> Option<*mut Thread> {
         (*thread).context.trap_on_leave(false);
         (*thread).identity.store(me, Ordering::Relaxed);
         (*thread).context.fs_base = fs as u64;
+        (*thread).tally.thread_pointer = fs as u64;
         (*thread).owner.store(fs, Ordering::Release);
         sys::set_gs(address);
     }
@@ -248,6 +249,12 @@ impl Thread {
         self.prepared_for.1
     }
 
+    /// The engine's serial number and that generation.
+    #[inline(always)]
+    pub fn code_version(&self) -> (u32, u32) {
+        self.prepared_for
+    }
+
     /// Readies the thread for the present contents of the engine's cache.
     #[inline(always)]
     pub fn prepare(&mut self, engine: &Engine) {
@@ -272,5 +279,6 @@ impl Thread {
         }
         self.identity.store(identity(), Ordering::Release);
         self.context.prepare(&engine.cache);
+        self.section.entries.clear();
     }
 }

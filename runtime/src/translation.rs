@@ -43,6 +43,46 @@ pub fn get(thread: &Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr
     }
 }
 
+/// The places at which one thread has lately entered the cache. All zeroes is none.
+pub struct Entries([(Origin, CacheAddr); 1 << Self::SLOT_BITS]);
+
+impl Entries {
+    const SLOT_BITS: u32 = 6;
+
+    /// Forgets them, as it must when the cache is flushed.
+    pub fn clear(&mut self) {
+        self.0.fill(Default::default());
+    }
+
+    #[inline(always)]
+    pub fn find(&self, origin: Origin) -> Option<CacheAddr> {
+        let (known, code) = self.0[Self::slot_of(origin)];
+        (known == origin && code != CacheAddr(0)).then_some(code)
+    }
+
+    #[inline(always)]
+    fn slot_of(origin: Origin) -> usize {
+        (origin.pc.0 as usize ^ usize::from(origin.variant)) % (1 << Self::SLOT_BITS)
+    }
+}
+
+/// Makes the thread's next entry into the cache go to the translation of `origin`.
+#[inline(always)]
+pub fn resume_at(thread: &mut Thread, engine: &Engine, origin: Origin) -> Result<(), Abort> {
+    #[inline(never)]
+    fn look_up(thread: &mut Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
+        let code = get(thread, engine, origin)?;
+        thread.section.entries.0[Entries::slot_of(origin)] = (origin, code);
+        Ok(code)
+    }
+    let code = match thread.section.entries.find(origin) {
+        Some(code) => code,
+        None => look_up(thread, engine, origin)?,
+    };
+    thread.context.resume_at(code);
+    Ok(())
+}
+
 #[cold]
 fn make_for(thread: &Thread, engine: &Engine, origin: Origin) -> Result<CacheAddr, Abort> {
     make(engine, origin, &Forecast::meeting(thread, origin.pc))

@@ -6,6 +6,9 @@ use crate::{dormancy, engine, lessons, modules, polling, run_ahead, start, sys};
 use sle_abi::journal::Lesson;
 use sle_stm::policy::{Surroundings, Verdict, Way};
 
+/// About what it takes to be counted by the runtime, in ticks.
+const TRIP_TO_RUNTIME: u64 = 64;
+
 pub struct World {
     pub lock: u64,
     /// The call and its return address. There is none after a release, when the lock may be gone.
@@ -37,6 +40,13 @@ impl Surroundings for World {
 
     fn cores(&self) -> u64 {
         sys::cores().into()
+    }
+
+    fn counting_ticks(&self) -> u64 {
+        match self.call {
+            Some((lock, _)) if lock.kind.family.peek().is_none() || lock.hook().site.at != 0 => TRIP_TO_RUNTIME,
+            _ => 0,
+        }
     }
 
     fn traces(&self) -> u64 {

@@ -68,7 +68,7 @@ impl Private {
     /// The private part of the stack.
     #[inline]
     pub fn stack(&self) -> Range<usize> {
-        self.stack.range()
+        self.stack.start..self.stack_end
     }
 
     /// The block that is written in place.
@@ -77,15 +77,20 @@ impl Private {
     }
 
     /// Makes this the private part of the stack.
-    #[inline]
+    #[inline(always)]
     pub fn set_stack(&mut self, stack: Range<usize>) {
-        self.stack_end = stack.end;
+        self.stack_end = stack.end.max(stack.start);
         // Nearly every attempt starts with a stack of the same size as the last one.
         if stack.len() == self.stack.limits[0] {
             self.stack.start = stack.start;
         } else {
-            self.stack = Bounds::new(stack);
+            self.resize_stack(stack);
         }
+    }
+
+    #[inline(never)]
+    fn resize_stack(&mut self, stack: Range<usize>) {
+        self.stack = Bounds::new(stack);
     }
 
     /// Makes every block shared.

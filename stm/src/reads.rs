@@ -44,6 +44,12 @@ pub struct Read {
     pub site: usize,
 }
 
+/// Whether the load whose entry starts so only finds the way, or `is_incidental`.
+#[inline(always)]
+fn is_harmless(entry: &[u8; entry_size(8)], is_incidental: &impl Fn(usize, u64) -> bool) -> bool {
+    entry[TAG] == 8 || is_incidental((word_of(entry) & ADDRESS_MASK) as usize, word_of(&entry[VALUE..]))
+}
+
 /// See the module's documentation.
 #[repr(transparent)]
 pub struct ReadLog(pub Tape);
@@ -108,18 +114,18 @@ impl ReadLog {
     pub fn has_only(&self, is_incidental: impl Fn(usize, u64) -> bool) -> bool {
         const SHORT: usize = 32 * entry_size(8);
         let log = self.0.filled();
-        let harmless = |position: usize| {
-            let header = word_of(&log[position..]);
-            header >> 56 == 8 || is_incidental((header & ADDRESS_MASK) as usize, word_of(&log[position + VALUE..]))
-        };
         // Most sections are told apart by their first load.
-        let first_is_harmless = || log.len() < entry_size(8) || log[TAG] == SITE_TAG || harmless(0);
-        log.len() <= SHORT && first_is_harmless() && self.holds_everywhere(harmless)
+        match log.first_chunk() {
+            _ if log.len() > SHORT => false,
+            Some(first) if first[TAG] != SITE_TAG && !is_harmless(first, &is_incidental) => false,
+            _ => self.has_only_harmless(is_incidental),
+        }
     }
 
     #[inline(never)]
-    fn holds_everywhere(&self, holds_at: impl Fn(usize) -> bool) -> bool {
-        self.iter().all(|read| holds_at(read.position))
+    fn has_only_harmless(&self, is_incidental: impl Fn(usize, u64) -> bool) -> bool {
+        let entry_of = |read: Read| self.0.filled()[read.position..].first_chunk();
+        self.iter().filter_map(entry_of).all(|entry| is_harmless(entry, &is_incidental))
     }
 
     /// Repeats the loads between two positions and compares their values.
@@ -154,6 +160,10 @@ impl ReadLog {
             let Some((entry, after)) = entry.split_at_checked(entry_size(read.bytes.len())) else { return Ok(()) };
             if overlap(&read.bytes, lock) {
                 return Err(Mismatch::ReadLock);
+            }
+            if is_private(&read.bytes) {
+                rest = memory.skip_unchanged(after, lock);
+                continue;
             }
             for (address, logged) in read.bytes.clone().step_by(8).zip(entry[VALUE..].as_chunks::<8>().0) {
                 let changed = memory.load(address, read.bytes.len().min(8)) ^ u64::from_le_bytes(*logged);

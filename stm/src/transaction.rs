@@ -140,7 +140,7 @@ impl Transaction {
     /// Loads any number of bytes.
     pub fn read(&mut self, address: usize, data: &mut [u8], memory: &impl Memory) -> Result<(), Abort> {
         let bytes = checked_span(address, data.len())?;
-        if data.len() <= WIDEST && self.pages.is_empty() && self.writes.is_short() {
+        if data.len() <= WIDEST && self.pages.is_empty() && !self.writes.wants_index() {
             return self.read_vector(bytes, data, memory);
         }
         aligned_pieces(bytes).try_for_each(|(at, size)| {
@@ -149,8 +149,7 @@ impl Transaction {
         })
     }
 
-    /// The same with one search of a short log, and not one for each word. A string in the frame that took
-    /// the lock is read like this at every comparison.
+    /// The same with one search of the log, and not one for each word.
     fn read_vector(&mut self, bytes: Range<usize>, data: &mut [u8], memory: &impl Memory) -> Result<(), Abort> {
         self.settle(&bytes, memory)?;
         let first = bytes.start & !7;
@@ -336,12 +335,14 @@ impl Transaction {
         if !self.pages.is_empty() {
             self.pages.publish(memory);
         }
-        for (mark, address, data) in self.writes.marked() {
-            if !self.pages.has_reordered {
+        let is_in_order = !self.pages.has_reordered;
+        self.writes.write_back(memory, |mark| {
+            if is_in_order {
                 reach(mark);
             }
-            memory.store(address, data);
-            self.pages.forget(&span(address, data.len()));
+        });
+        if self.pages.has_kept_copies() {
+            self.writes.iter().for_each(|(address, data)| self.pages.forget(&span(address, data.len())));
         }
         Ok(())
     }

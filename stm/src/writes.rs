@@ -12,6 +12,7 @@
 use crate::abort::Abort;
 use crate::memory::{Memory, PAGE, Tape, overlap, span, word_of};
 use crate::mirror::Mirror;
+use crate::pages::page_of;
 use crate::write_index::WriteIndex;
 use core::mem::offset_of;
 use core::ops::Range;
@@ -25,20 +26,19 @@ pub const WIDEST: usize = 64;
 /// The most log that the index can cover.
 pub const CAPACITY: usize = 256 * 1024;
 
-/// Every entry's size is a multiple of this.
-pub const UNIT: usize = 32;
+/// The size of an entry.
+pub const ENTRY: usize = 32;
+/// The most data in one. A wider store takes several, as it would if it were written back by baseline instructions.
+pub const WIDEST_ENTRY: usize = ENTRY - DATA;
 /// Set in the size of an entry, of at most a word, whose data is relative to memory.
 pub const ADDITION: u64 = 1 << 8;
 
 /// Set in the size of an entry that is no longer to be published.
 const DROPPED: u64 = 1 << 63;
-/// Up to this much log, searching it is quicker than indexing it.
-const SHORT_LOG: usize = 48 * UNIT;
-
-/// How many bytes of log a store of `size` bytes takes.
-pub const fn entry_size(size: usize) -> usize {
-    (DATA + size).next_multiple_of(UNIT)
-}
+/// Indexing a log costs about as much as searching it this many times.
+const SEARCHES: usize = 24;
+/// A log of up to this length is never indexed.
+const SHORT_LOG: usize = 48 * ENTRY;
 
 /// See the module's documentation. All zeroes is a valid value, to be followed by [`Self::open`].
 #[repr(C)]
@@ -47,6 +47,8 @@ pub struct WriteLog {
     pub tape: Tape,
     /// How much of the tape the index covers.
     indexed: usize,
+    /// How much of it has been searched without the index, all told.
+    searched: usize,
     /// Whether any entry is or was an [`ADDITION`].
     has_additions: bool,
     /// The bytes whose loads have to ask.
@@ -56,36 +58,45 @@ pub struct WriteLog {
 }
 
 /// One buffered store.
-struct Entry<'a> {
-    address: usize,
-    data: &'a [u8],
-    dropped: bool,
-}
+#[derive(Clone, Copy)]
+struct Entry<'a>(&'a [u8; ENTRY]);
 
-/// The entries of some log, oldest first. A commit walks them several times, so this is kept lean.
-struct Entries<'a>(&'a [u8]);
+impl<'a> Entry<'a> {
+    #[inline(always)]
+    fn address(self) -> usize {
+        word_of(self.0) as usize
+    }
 
-impl<'a> Iterator for Entries<'a> {
-    type Item = Entry<'a>;
+    /// The size with its flags.
+    #[inline(always)]
+    fn shape(self) -> u64 {
+        word_of(&self.0[SIZE..])
+    }
 
     #[inline(always)]
-    fn next(&mut self) -> Option<Entry<'a>> {
-        let (head, rest) = self.0.split_first_chunk::<UNIT>()?;
-        let (address, size) = (word_of(head) as usize, word_of(&head[SIZE..]));
-        if size <= 8 {
-            self.0 = rest;
-            return Some(Entry { address, data: &head[DATA..][..size as usize], dropped: false });
-        }
-        let (dropped, size) = (size & DROPPED != 0, usize::from(size as u8));
-        let (entry, rest) = self.0.split_at(entry_size(size).min(self.0.len()));
-        self.0 = rest;
-        Some(Entry { address, data: entry.get(DATA..DATA + size)?, dropped })
+    fn size(self) -> usize {
+        self.0[SIZE].into()
+    }
+
+    #[inline(always)]
+    fn data(self) -> &'a [u8] {
+        &self.0[DATA..][..self.size().min(WIDEST_ENTRY)]
+    }
+
+    #[inline(always)]
+    fn is_dropped(self) -> bool {
+        self.shape() & DROPPED != 0
     }
 }
 
 #[inline(always)]
+fn entries(log: &[u8]) -> impl Iterator<Item = Entry<'_>> {
+    log.as_chunks().0.iter().map(Entry)
+}
+
+#[inline(always)]
 fn live(log: &[u8]) -> impl Iterator<Item = (usize, &[u8])> {
-    Entries(log).filter(|entry| !entry.dropped).map(|entry| (entry.address, entry.data))
+    entries(log).filter(|entry| !entry.is_dropped()).map(|entry| (entry.address(), entry.data()))
 }
 
 impl WriteLog {
@@ -134,7 +145,7 @@ impl WriteLog {
 
     /// Buffers a store of at most eight bytes.
     pub fn push(&mut self, address: usize, data: &[u8]) -> Result<(), Abort> {
-        let entry = self.tape.append(entry_size(8)).ok_or(Abort::LogFull)?;
+        let entry = self.tape.append(ENTRY).ok_or(Abort::LogFull)?;
         entry[..SIZE].copy_from_slice(&address.to_le_bytes());
         entry[SIZE..DATA].copy_from_slice(&data.len().to_le_bytes());
         entry[DATA..][..data.len()].copy_from_slice(data);
@@ -162,7 +173,7 @@ impl WriteLog {
     }
 
     /// Settles the additions to `bytes`, with what `load` finds at an address and a size. A log that
-    /// is long enough to be indexed has them all settled.
+    /// is to be indexed has them all settled.
     #[inline]
     pub fn settle(
         &mut self,
@@ -172,17 +183,18 @@ impl WriteLog {
         if !self.has_additions {
             return Ok(());
         }
-        let all = !self.is_short();
-        let mut rest = self.tape.filled_mut().get_mut(self.indexed..).unwrap_or_default();
-        while let Some(head) = rest.first_chunk_mut::<UNIT>() {
-            let (address, flags) = (word_of(head) as usize, word_of(&head[SIZE..]));
-            let size = usize::from(flags as u8);
-            if flags & (ADDITION | DROPPED) == ADDITION && (all || overlap(&span(address, size), bytes)) {
-                let sum = word_of(&head[DATA..]).wrapping_add(load(address, size)?);
-                head[DATA..][..8].copy_from_slice(&sum.to_le_bytes());
-                head[SIZE..DATA].copy_from_slice(&size.to_le_bytes());
+        let all = self.wants_index();
+        for bytes_of_entry in self.tape.filled_mut()[self.indexed..].as_chunks_mut().0 {
+            let entry = Entry(bytes_of_entry);
+            if entry.shape() & (ADDITION | DROPPED) != ADDITION {
+                continue;
             }
-            rest = rest.get_mut(entry_size(size)..).unwrap_or_default();
+            let (address, size) = (entry.address(), entry.size());
+            if all || overlap(&span(address, size), bytes) {
+                let sum = word_of(&entry.0[DATA..]).wrapping_add(load(address, size)?);
+                bytes_of_entry[DATA..][..8].copy_from_slice(&sum.to_le_bytes());
+                bytes_of_entry[SIZE..DATA].copy_from_slice(&size.to_le_bytes());
+            }
         }
         Ok(())
     }
@@ -192,8 +204,9 @@ impl WriteLog {
     pub fn lookup(&mut self, address: usize, size: usize) -> (u64, u64) {
         let log = self.tape.filled();
         let wanted = u64::MAX >> (64 - 8 * size);
-        let (value, mask) = if self.is_short() {
-            live(log).fold((0, 0), |found, (at, data)| overlay(found, address, at, data))
+        let (value, mask) = if !self.wants_index() {
+            self.searched += log.len();
+            search(log, address, wanted)
         } else {
             live(&log[self.indexed..]).for_each(|(at, data)| self.index.insert(at, data));
             self.indexed = log.len();
@@ -202,13 +215,15 @@ impl WriteLog {
         (value & mask & wanted, mask & wanted)
     }
 
-    /// Whether searching the log is quicker than indexing it.
-    pub fn is_short(&self) -> bool {
-        self.tape.len() <= SHORT_LOG
+    /// Whether searches have come to cost more than an index would.
+    #[inline]
+    pub fn wants_index(&self) -> bool {
+        self.indexed != 0 || self.searched > SEARCHES * self.tape.len().max(SHORT_LOG) && self.tape.len() > SHORT_LOG
     }
 
     /// [`Self::lookup`] for each word that the widest access may touch, from the aligned address `first`.
-    pub fn lookup_words(&self, first: usize) -> [(u64, u64); WIDEST / 8 + 1] {
+    pub fn lookup_words(&mut self, first: usize) -> [(u64, u64); WIDEST / 8 + 1] {
+        self.searched += self.tape.len();
         let mut words = [(0, 0); _];
         let all = span(first, 8 * words.len());
         for (at, data) in self.iter().filter(|&(at, data)| overlap(&span(at, data.len()), &all)) {
@@ -222,15 +237,12 @@ impl WriteLog {
     #[inline(never)]
     pub fn drop_where(&mut self, mut take: impl FnMut(usize, &[u8]) -> bool) {
         self.forget_index();
-        let log = self.tape.filled_mut();
-        let mut position = 0;
-        while let Some(Entry { address, data, dropped }) = log.get(position..).and_then(|rest| Entries(rest).next()) {
-            let size = entry_size(data.len());
-            if !dropped && take(address, data) {
-                self.mirror.distrust(address, data.len());
-                log[position + DATA - 1] |= (DROPPED >> 56) as u8;
+        for bytes in self.tape.filled_mut().as_chunks_mut().0 {
+            let entry = Entry(bytes);
+            if !entry.is_dropped() && take(entry.address(), entry.data()) {
+                self.mirror.distrust(entry.address(), entry.size());
+                bytes[DATA - 1] |= (DROPPED >> 56) as u8;
             }
-            position += size;
         }
     }
 
@@ -238,15 +250,40 @@ impl WriteLog {
     /// `writable` is known to be so.
     #[inline]
     pub fn probe(&self, writable: usize, memory: &impl Memory) {
-        // A probe is a locked instruction, and stores go back and forth between a few pages.
-        let mut tried = [writable / PAGE; 8];
-        for (address, data) in self.iter() {
-            for byte in [address, address.wrapping_add(data.len() - 1)] {
-                let page = byte / PAGE;
-                if tried[page % 8] != page && page != writable / PAGE && !memory.faulted() {
-                    tried[page % 8] = page;
-                    memory.probe(byte);
-                }
+        // A probe is a locked instruction, and most stores are to that page or to the one before them.
+        let (known, mut latest) = (page_of(writable), page_of(writable));
+        for entry in entries(self.tape.filled()) {
+            let lies_in = |page: usize| entry.address().wrapping_sub(page) <= PAGE - WIDEST_ENTRY;
+            if lies_in(known) || lies_in(latest) || entry.is_dropped() {
+                continue;
+            }
+            let last_byte = entry.address().wrapping_add(entry.size() - 1);
+            latest = page_of(entry.address());
+            memory.probe(entry.address());
+            if page_of(last_byte) != latest {
+                memory.probe(last_byte);
+            }
+            if memory.faulted() {
+                return;
+            }
+        }
+    }
+
+    /// Makes the stores in their order, all additions being settled. Shows `reach` the mark of each before it is made.
+    #[inline(always)]
+    pub fn write_back(&self, memory: &impl Memory, mut reach: impl FnMut(usize)) {
+        for entry in entries(self.tape.filled()) {
+            let data = &entry.0[DATA..];
+            if !entry.is_dropped() {
+                reach(data.as_ptr().addr());
+            }
+            // The commonest sizes come first, and as constants.
+            if entry.shape() == 8 {
+                memory.store(entry.address(), &data[..8]);
+            } else if entry.shape() == 4 {
+                memory.store(entry.address(), &data[..4]);
+            } else if !entry.is_dropped() {
+                memory.store(entry.address(), entry.data());
             }
         }
     }
@@ -258,7 +295,7 @@ impl WriteLog {
     }
 
     /// Empties the log, in time proportional to its length.
-    #[inline]
+    #[inline(always)]
     pub fn clear(&mut self) {
         if !self.is_unused() {
             self.unmark();
@@ -269,16 +306,33 @@ impl WriteLog {
         }
     }
 
+    #[inline(never)]
     fn unmark(&mut self) {
         if self.indexed != 0 {
             self.forget_index();
         }
-        for Entry { address, data, .. } in Entries(self.tape.filled()) {
-            self.mirror.erase(address, data.len());
+        for entry in entries(self.tape.filled()) {
+            self.mirror.erase(entry.address(), entry.size());
         }
-        self.has_additions = false;
+        (self.has_additions, self.searched) = (false, 0);
         self.tape.rewind();
     }
+}
+
+/// The (value, mask) of the word at `address`, from the latest stores that cover the bytes in `wanted`.
+fn search(log: &[u8], address: usize, wanted: u64) -> (u64, u64) {
+    let (mut value, mut mask) = (0, 0);
+    for entry in log.as_chunks().0.iter().rev().map(Entry) {
+        let is_near = entry.address().wrapping_sub(address).wrapping_add(WIDEST_ENTRY) < WIDEST_ENTRY + 8;
+        if is_near && !entry.is_dropped() {
+            let (older, covered) = overlay((0, 0), address, entry.address(), entry.data());
+            (value, mask) = (value | older & !mask, mask | covered);
+            if mask & wanted == wanted {
+                break;
+            }
+        }
+    }
+    (value, mask)
 }
 
 /// Lays `data`, stored at `at`, over the (value, mask) found so far for the word at `address`.

@@ -53,6 +53,10 @@ impl Surroundings for &World {
         2
     }
 
+    fn counting_ticks(&self) -> u64 {
+        0
+    }
+
     fn traces(&self) -> u64 {
         self.traces
     }

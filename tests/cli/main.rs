@@ -10,6 +10,7 @@ mod debuggers;
 mod dense_loops;
 mod discover;
 mod doctor;
+mod dormancy;
 mod errors;
 mod full_code_cache;
 mod help;
@@ -21,6 +22,7 @@ mod policy;
 mod profile;
 mod races;
 mod reports;
+mod section_costs;
 #[path = "../support/mod.rs"]
 mod support;
 mod translate;

@@ -34,6 +34,12 @@ pub struct Gain {
     is_automatic: bool,
 }
 
+/// Whether the plain lock has lost often enough for that not to be chance, as it may be when sections differ widely.
+fn has_beaten_lock(report: &LockReport) -> bool {
+    let [lost, won] = report.ways[Way::Lock as usize].verdicts.each_ref().map(|count| count.load(Relaxed));
+    lost > won.saturating_mul(3) / 2 + 1
+}
+
 impl Gain {
     /// For a run of so many ticks. Locks that are busy at the same time delay the same threads, so only the best one's
     /// saving counts, and every loss.
@@ -43,7 +49,7 @@ impl Gain {
         let was_tried = reports.iter().any(|report| report.ways.iter().any(|way| way.paces[0].load(Relaxed) != 0));
         let lost: f64 = reports.iter().map(|report| saved(report).min(0.0)).sum();
         let (mut best, mut most) = (Way::Lock, 0.0);
-        for report in reports.iter().filter(|report| saved(report) > 0.0) {
+        for report in reports.iter().filter(|report| has_beaten_lock(report)) {
             if saved(report) > most {
                 most = saved(report);
                 best = Way::ALL.into_iter().max_by_key(|&way| saved_by(report, way) as i64).unwrap_or_default();
@@ -91,6 +97,7 @@ mod tests {
         // SAFETY: all zeroes is an empty report.
         let report: Box<LockReport> = unsafe { Box::new_zeroed().assume_init() };
         report.ways[0].paces[0].store(1, Relaxed);
+        report.ways[0].verdicts[0].store(2, Relaxed);
         report.ways.iter().zip(saved).for_each(|(way, saved)| way.saved.store(saved, Relaxed));
         report
     }

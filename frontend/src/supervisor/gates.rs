@@ -2,7 +2,7 @@
 //!
 //! A function's first instructions are replaced by a jump to its *gate*. For a lock that is neither
 //! contended nor being elided, the gate runs those instructions and jumps back, without entering
-//! the runtime. A gate may use `rax`, `r11` and the flags, which are dead at a function's entry.
+//! the runtime. A gate may use `rax`, `r10`, `r11` and the flags, which are dead at a function's entry.
 
 use super::install::Moved;
 use super::tracee::Address;
@@ -17,7 +17,7 @@ use sle_abi::board::{Board, Counter, SHARDS};
 use sle_abi::catalogue::{Allocation, Family, Patience, Peek, Role, Service};
 use sle_abi::setup::{JUMP_BYTES, Patch, RETURNED, Setup, WATCH_BYTES};
 use sle_stm::heap_tags::BLOCK_BYTES;
-use sle_stm::policy::{DIVERT, Policy, STAMP, STRIPE_BITS, STRIPE_FACTOR};
+use sle_stm::policy::{COUNT, COUNTDOWN_BITS, DIVERT, Policy, STAMP, STRIPE_BITS, STRIPE_FACTOR, THREAD_SHIFT};
 use std::mem::offset_of;
 use std::ops::Range;
 
@@ -99,7 +99,7 @@ impl Runtime {
             displaced.extend([first, second]);
             resume = call.near_branch_target();
         }
-        let mut asm = VecAssembler::<X64Relocation>::new(at.0 as usize);
+        let (mut asm, mut counts_down) = (VecAssembler::<X64Relocation>::new(at.0 as usize), false);
         match role {
             _ if self.deadlocks => crate::deadlocks::gate(&mut asm, role, self.setup + offset_of!(Setup, seats)),
             Role::Wait(_) if self.profile => watch_return(&mut asm, index, patch_at + 1),
@@ -113,7 +113,8 @@ impl Runtime {
             Role::Release(_) if self.profile => self.test_timed_holds(&mut asm),
             _ if self.profile => dynasm!(asm; .arch x64; jmp ->runtime),
             Role::Acquire { family, patience, .. } if family.peek().is_some() => {
-                self.test_acquisition(&mut asm, family, patience)
+                self.test_acquisition(&mut asm, family, patience);
+                counts_down = true;
             }
             Role::Release(family) => {
                 self.note_release(&mut asm, family, Rq::RDI);
@@ -139,8 +140,11 @@ impl Runtime {
             ; shl eax, 6
             ; lock inc QWORD [r11 + rax + Policy::STAMPS as i32]
             ; jmp ->original
-            ; .align 64
         );
+        if counts_down {
+            count_down(&mut asm);
+        }
+        dynasm!(asm; .arch x64; .align 64);
         Ok(Gate {
             code: asm.finalize()?,
             original,
@@ -166,7 +170,8 @@ impl Runtime {
         self.find_stripe(asm, Rq::RDI);
         dynasm!(asm; .arch x64
             ; test BYTE [r11 + rax + Policy::GATES as i32], DIVERT as i8
-            ; jnz ->runtime
+            ; jnz ->diverted
+            ; ->counted:
         );
         if let Some(Peek { mask, free }) = family.peek().filter(|_| patience != Patience::Try) {
             // The line is about to be written, and reading it first would fetch it twice.
@@ -216,6 +221,24 @@ impl Runtime {
             );
         }
     }
+}
+
+/// Where a lock's gate goes if the policy wants its stripe. If that is only to count, it mostly comes straight back.
+fn count_down(asm: &mut VecAssembler<X64Relocation>) {
+    dynasm!(asm; .arch x64
+        ; ->diverted:
+        ; test BYTE [r11 + rax + Policy::GATES as i32], COUNT as i8
+        ; jz ->runtime
+        ; fs mov r10, [0]
+        ; shr r10, THREAD_SHIFT as i8
+        ; add eax, r10d
+        ; imul eax, eax, STRIPE_FACTOR as i32
+        ; shr eax, (32 - COUNTDOWN_BITS) as i8
+        ; shl eax, 6
+        ; dec DWORD [r11 + rax + Policy::COUNTDOWNS as i32]
+        ; js ->runtime
+        ; jmp ->counted
+    );
 }
 
 /// Goes to the runtime if the block that is asked for could be tagged.

@@ -97,11 +97,15 @@ impl Forecast {
         stack.set(stack.get().map(|stack| stack.wrapping_add_signed(instruction.stack_pointer_increment().into())));
     }
 
-    /// Whether `bytes`, counted from the stack pointer, seem to be below the section's first lock call.
+    /// Whether `bytes`, counted from the stack pointer, seem to be below the section's first lock call. They mostly are,
+    /// so to say so needs no thread.
     pub fn is_own_frame(&self, bytes: &Range<i64>) -> Option<bool> {
-        let end = self.value(Register::RSP)?.wrapping_add_signed(bytes.end);
-        self.has_guessed.set(true);
-        Some(end <= self.stack_top)
+        if self.start.is_none() {
+            return Some(true);
+        }
+        let is_own = self.value(Register::RSP)?.wrapping_add_signed(bytes.end) <= self.stack_top;
+        self.has_guessed.set(self.has_guessed.get() || !is_own);
+        Some(is_own)
     }
 
     /// Where an access through a pointer seems bound for, if that needs no log.
@@ -139,8 +143,7 @@ impl Forecast {
                     }
                 }
             }
-            Some(_) => return Prediction::AtStart,
-            None => None,
+            _ => return Prediction::AtStart,
         };
         match target {
             Some(target) if is_function(target) => Prediction::Target(AppAddr(target)),

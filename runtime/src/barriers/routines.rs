@@ -63,19 +63,23 @@ global_asm!(
     bounds_limits = const AccessBounds::limit(1),
     marks = const MARKS,
     tags = const WRITES + WriteLog::MIRROR + Mirror::TAGS,
+    second_way = const Mirror::SECOND_WAY,
+    guests = const WRITES + WriteLog::MIRROR + Mirror::GUESTS,
+    guest = const mirror::GUEST,
     data = const WRITES + WriteLog::MIRROR + Mirror::DATA,
     mirror_bytes = const mirror::BYTES,
     write_cursor = const WRITES + WriteLog::CURSOR,
     has_additions = const WRITES + WriteLog::HAS_ADDITIONS,
     write_size = const writes::SIZE,
     write_data = const writes::DATA,
-    write_unit = const writes::UNIT,
+    write_entry = const writes::ENTRY,
     addition = const writes::ADDITION,
     read_tag = const reads::TAG,
     read_value = const reads::VALUE,
 );
 
-const _: () = assert!(mirror::LINE == 64 && mirror::BYTES == 1 << 16 && mirror::STORED == 0xff);
+const _: () =
+    assert!(mirror::LINE == 64 && mirror::BYTES == 1 << 16 && mirror::STORED == 0xff && writes::WIDEST_ENTRY == 16);
 
 unsafe extern "C" {
     /// Distances from its own start, in the order of a [`Table`].

@@ -98,7 +98,14 @@
     ja \target
 .endm
 
-// Puts in r10 the tag that the byte at `offset` wants, and in rax the number of its line.
+// Sets the zero flag if the access lies within one line. Clobbers rax.
+.macro test_for_two_lines size
+    lea eax, [r11 + \size - 1]
+    xor eax, r11d
+    test al, 64
+.endm
+
+// Puts in r10 the tag that the byte at `offset` wants, and in rax the number of its slot.
 .macro find_tag offset
     lea r10, [r11 + \offset]
     movzx eax, r10w
@@ -106,22 +113,80 @@
     or r10, 63
 .endm
 
-// Makes the line of the byte at `offset` its own if it is empty, or marks it as several lines'. A line that is new
-// to the section will be needed at the commit, so it is sent for.
-.macro claim_line offset
+// Makes the slot of the byte at `offset` its line's if it is empty, and jumps if it is another's. A line that is new to
+// the section will be needed at the commit, so it is sent for.
+.macro claim_slot offset, taken
     find_tag \offset
     cmp qword ptr gs:[{tags} + 8 * rax], r10
     je .Lclaimed\@
     prefetchw [r10]
     cmp qword ptr gs:[{tags} + 8 * rax], 0
-    je .Lempty\@
-    not r10
-.Lempty\@:
+    jne \taken
     mov qword ptr gs:[{tags} + 8 * rax], r10
 .Lclaimed\@:
 .endm
 
-// Jumps unless the marks in the line of the byte at `offset` are its own.
+// Readies a store across two lines, or jumps. If the log then turns out to be full, the slots keep owners that have
+// no marks, which is harmless.
+.macro claim_both_slots size, otherwise
+    if_wrapping \size, eax, \otherwise
+    claim_slot 0, \otherwise
+    claim_slot \size-1, \otherwise
+.endm
+
+.macro mark_as_guest at
+    or qword ptr gs:[{marks} + rax + \at], r10
+.endm
+
+// Leaves the marks of a store within one line whose slot is taken. Then falls through with its place in the second way
+// in rax, if it can have that.
+.macro store_as_guest size, done
+    movzx eax, r11w
+    .if \size < 8
+        mov r10d, (0x01010101 * {guest}) >> (32 - 8 * \size)
+    .else
+        mov r10, 0x0101010101010101 * {guest}
+    .endif
+    each_word \size, mark_as_guest
+    find_tag 0
+    mov byte ptr gs:[{guests} + rax], 1
+    cmp qword ptr gs:[{second_way} + {tags} + 8 * rax], r10
+    je .Lclaimed\@
+    cmp qword ptr gs:[{second_way} + {tags} + 8 * rax], 0
+    je .Lclaimed\@
+    mov byte ptr gs:[{second_way} + {guests} + rax], 1
+    jmp \done
+.Lclaimed\@:
+    mov qword ptr gs:[{second_way} + {tags} + 8 * rax], r10
+    movzx eax, r11w
+    add eax, {second_way}
+.endm
+
+// For a load that does not own its slots: falls through with its place in the second way in rax if it owns that, and
+// otherwise jumps, to one place if none of its bytes is buffered, and to another if only the log can tell.
+.macro find_as_guest size, unbuffered, unknown
+    test_for_two_lines \size
+    jz .Lin_one_slot\@
+    unless_marks_are_foreign 0, \unknown
+    unless_marks_are_foreign \size-1, \unknown
+    jmp \unbuffered
+.Lin_one_slot\@:
+    find_tag 0
+    test byte ptr gs:[{tags} + 8 * rax], 1
+    jz \unknown
+    cmp byte ptr gs:[{guests} + rax], 0
+    je \unbuffered
+    cmp qword ptr gs:[{second_way} + {tags} + 8 * rax], r10
+    je .Lown\@
+    cmp byte ptr gs:[{second_way} + {guests} + rax], 0
+    je \unbuffered
+    jmp \unknown
+.Lown\@:
+    movzx eax, r11w
+    add eax, {second_way}
+.endm
+
+// Jumps unless the slot of the byte at `offset` is its line's, or empty.
 .macro unless_marks_are_own offset, target
     find_tag \offset
     mov rax, qword ptr gs:[{tags} + 8 * rax]
@@ -132,9 +197,11 @@
 .Lown\@:
 .endm
 
-// Jumps unless they are one other line's, or there are none.
+// Jumps unless it is another line's with no guest, or empty.
 .macro unless_marks_are_foreign offset, target
     find_tag \offset
+    cmp byte ptr gs:[{guests} + rax], 0
+    jne \target
     mov rax, qword ptr gs:[{tags} + 8 * rax]
     cmp rax, r10
     je \target
@@ -145,12 +212,11 @@
 .Lforeign\@:
 .endm
 
-// Sets the zero flag unless the marks in r10 include an addition's. Clobbers rdx.
-.macro test_for_addition
+// Sets the zero flag unless the marks in r10 include an addition's or a guest's, whose two halves differ. Clobbers rdx.
+.macro test_for_odd_marks
     mov rdx, r10
     shr rdx, 4
-    not rdx
-    and rdx, r10
+    xor rdx, r10
     test qword ptr [rip + .Llow_nibbles], rdx
 .endm
 
@@ -176,7 +242,7 @@
     mov qword ptr [rax], r11
     mov qword ptr [rax + {write_size}], \size_and_flags
     mov qword ptr [rax + {write_data}], r10
-    add rax, {write_unit}
+    add rax, {write_entry}
     mov qword ptr gs:[{write_cursor}], rax
 .endm
 
@@ -216,10 +282,11 @@ begin_routine .Lload_\size
     unless_marks_are_own 0, .Lload_foreign_\size
     unless_marks_are_own \size-1, .Lload_foreign_\size
     movzx eax, r11w
+.Lload_by_marks_\size:
     with_ones cmp, \size, gs:[{marks} + rax]
     je .Lload_mirrored_\size
     load_sized \size, r10, r10d, gs:[{marks} + rax]
-    test_for_addition
+    test_for_odd_marks
     jnz .Lload_sum_\size
     // The marks select between memory's bytes and the mirror's.
     load_and_log \size
@@ -244,8 +311,9 @@ begin_routine .Lload_\size
     load_sized \size, r10, r10d, gs:[{data} + rax]
     jmp .Lloaded_\size
 .Lload_foreign_\size:
-    unless_marks_are_foreign 0, .Lload_unsettled_\size
-    unless_marks_are_foreign \size-1, .Lload_unsettled_\size
+    find_as_guest \size, .Lload_unbuffered_\size, .Lload_unsettled_\size
+    jmp .Lload_by_marks_\size
+.Lload_unbuffered_\size:
     load_and_log \size
     mov r10, rdx
 .Lloaded_\size:
@@ -262,31 +330,31 @@ begin_routine .Lstore_\size
     mov qword ptr gs:[{spill}], rax
 .Lstore_shared_\size:
     .if \size > 1
-        lea eax, [r11 + \size - 1]
-        xor eax, r11d
-        test al, 64
+        test_for_two_lines \size
         jnz .Lstore_across_\size
     .endif
+.Lstore_in_log_\size:
     load_sized \size, r10, r10d, gs:[{word}]
     append_r10 \size
-.Lstore_in_mirror_\size:
+    claim_slot 0, .Lstore_as_guest_\size
     movzx eax, r11w
+.Lstore_in_way_\size:
+    load_sized \size, r10, r10d, gs:[{word}]
     store_r10 \size, gs:[{data} + rax]
     with_ones mov, \size, gs:[{marks} + rax]
-    claim_line 0
+.Lstored_\size:
     mov rax, qword ptr gs:[{spill}]
     go_back
+.Lstore_as_guest_\size:
+    store_as_guest \size, .Lstored_\size
+    jmp .Lstore_in_way_\size
 .Lstore_private_\size:
     load_sized \size, r10, r10d, gs:[{word}]
     store_r10 \size, [r11]
     go_back
 .Lstore_across_\size:
-    if_wrapping \size, eax, .Lstore_by_host_\size
-    load_sized \size, r10, r10d, gs:[{word}]
-    append_r10 \size
-    claim_line \size-1
-    load_sized \size, r10, r10d, gs:[{word}]
-    jmp .Lstore_in_mirror_\size
+    claim_both_slots \size, .Lstore_by_host_\size
+    jmp .Lstore_in_log_\size
 .Lstore_by_host_\size:
     mov rax, qword ptr gs:[{spill}]
     ask_host {host_store}, \size
@@ -316,7 +384,8 @@ begin_routine .Ladd_\size
     store_r10 \size, gs:[{data} + rax]
     marks_of_addition \size, r10
     store_r10 \size, gs:[{marks} + rax]
-    claim_line 0
+    claim_slot 0, .Ladded_\size
+.Ladded_\size:
     restore_two
     go_back
 .Ladd_to_stored_\size:
@@ -343,6 +412,13 @@ begin_routine .Ladd_\size
     and r10, qword ptr gs:[{marks} + rax + \at]
 .endm
 
+.macro gather_odd_marks at
+    mov r10, qword ptr gs:[{marks} + rax + \at]
+    shr r10, 4
+    xor r10, qword ptr gs:[{marks} + rax + \at]
+    or rdx, r10
+.endm
+
 .macro copy_to_read_log at
     mov r10, qword ptr [r11 + \at]
     mov qword ptr [r13 + {read_value} + \at], r10
@@ -364,9 +440,15 @@ begin_routine .Ladd_\size
     mov qword ptr [r11 + \at], r10
 .endm
 
+// Each entry takes two words.
 .macro copy_to_write_log at
+    .if \at % 16 == 0
+        lea r10, [r11 + \at]
+        mov qword ptr [rax + \at / 16 * {write_entry}], r10
+        mov qword ptr [rax + \at / 16 * {write_entry} + {write_size}], 16
+    .endif
     mov r10, qword ptr gs:[{operand} + rdx + \at]
-    mov qword ptr [rax + {write_data} + \at], r10
+    mov qword ptr [rax + \at / 16 * {write_entry} + {write_data} + (\at & 8)], r10
 .endm
 
 .macro copy_to_mirror at
@@ -384,21 +466,16 @@ begin_routine .Lload_\size
     unless_marks_are_own 0, .Lload_foreign_\size
     unless_marks_are_own \size-1, .Lload_foreign_\size
     movzx eax, r11w
+.Lload_by_marks_\size:
     mov r10, -1
     each_word \size, and_marks
     inc r10
     lea r10, [rax + {data}]
     jz .Lloaded_\size
-    cmp byte ptr gs:[{has_additions}], 0
-    je .Lload_merged_\size
-    .irp at, 0, 8, 16, 24, 32, 40, 48, 56
-        .if \at < \size
-            mov r10, qword ptr gs:[{marks} + rax + \at]
-            test_for_addition
-            jnz .Lload_unsettled_\size
-        .endif
-    .endr
-.Lload_merged_\size:
+    xor edx, edx
+    each_word \size, gather_odd_marks
+    test qword ptr [rip + .Llow_nibbles], rdx
+    jnz .Lload_unsettled_\size
     mov qword ptr gs:[{spill} + 16], rcx
     movzx edx, r11b
     each_word \size, merge_with_mirror
@@ -411,8 +488,9 @@ begin_routine .Lload_\size
     restore_two
     go_back
 .Lload_foreign_\size:
-    unless_marks_are_foreign 0, .Lload_unsettled_\size
-    unless_marks_are_foreign \size-1, .Lload_unsettled_\size
+    find_as_guest \size, .Lload_unbuffered_\size, .Lload_unsettled_\size
+    jmp .Lload_by_marks_\size
+.Lload_unbuffered_\size:
     movzx edx, r11b
     each_word \size, copy_to_read_log
     jmp .Lload_logged_\size
@@ -425,19 +503,24 @@ begin_routine .Lstore_\size
     spill_two
     movzx edx, r11b
     if_private \log, .Lstore_private_\size
-    if_wrapping \size, eax, .Lstore_by_host_\size
+    test_for_two_lines \size
+    jz .Lstore_in_log_\size
+    claim_both_slots \size, .Lstore_by_host_\size
+.Lstore_in_log_\size:
     mov rax, qword ptr gs:[{write_cursor}]
-    mov qword ptr [rax], r11
-    mov qword ptr [rax + {write_size}], \size
     each_word \size, copy_to_write_log
-    add rax, ({write_data} + \size + {write_unit} - 1) / {write_unit} * {write_unit}
+    add rax, \size / 16 * {write_entry}
     mov qword ptr gs:[{write_cursor}], rax
+    claim_slot 0, .Lstore_as_guest_\size
     movzx eax, r11w
+.Lstore_in_way_\size:
     each_word \size, copy_to_mirror
-    claim_line 0
-    claim_line \size-1
+.Lstored_\size:
     restore_two
     go_back
+.Lstore_as_guest_\size:
+    store_as_guest \size, .Lstored_\size
+    jmp .Lstore_in_way_\size
 .Lstore_private_\size:
     each_word \size, copy_in_place
     restore_two

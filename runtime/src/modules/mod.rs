@@ -17,7 +17,7 @@ use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize, Ordering
 use elf::{PT_NOTE, headers_at, identity_in};
 use linux_raw_sys::elf::{Elf_Phdr, PF_W, PF_X, PT_GNU_RELRO, PT_LOAD, PT_PHDR};
 use sle_abi::catalogue::LIBRARY_NAMES;
-use sle_abi::journal::{Kind, Place, packed};
+use sle_abi::journal::{Journal, Kind, Place, packed};
 use sle_stm::memory::{PAGE, overlap, span, within};
 
 /// Sections that reach code in further modules take real locks.
@@ -142,12 +142,18 @@ pub fn place_of(address: u64) -> Place {
     };
     if module.number.load(Acquire) == 0 {
         let Ok(number) = u16::try_from(board.modules.fetch_add(1, Relaxed) + 1) else { return Place::new(0, address) };
-        let mut buffer = [0; 1024];
-        let head = [number.into(), module.identity.load(Relaxed), MODULES[0].identity.load(Relaxed)];
-        journal.append(Kind::Module, head.into_iter().chain(packed(path_of(module, &mut buffer))));
+        introduce(module, number, journal);
         let _ = module.number.compare_exchange(0, number, AcqRel, Acquire);
     }
     Place::new(module.number.load(Acquire), address - module.bias.load(Relaxed) as u64)
+}
+
+/// Tells the frontend which file has this number. Its frame is large, and its callers may be short of stack.
+#[inline(never)]
+fn introduce(module: &Module, number: u16, journal: Journal) {
+    let mut buffer = [0; 1024];
+    let head = [number.into(), module.identity.load(Relaxed), MODULES[0].identity.load(Relaxed)];
+    journal.append(Kind::Module, head.into_iter().chain(packed(path_of(module, &mut buffer))));
 }
 
 /// Has modules mentioned afresh, since there is about to be a new journal.

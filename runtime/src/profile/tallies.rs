@@ -4,7 +4,7 @@
 //! keeps being contended gets its own from then on.
 
 use crate::lock_kinds::Kind;
-use crate::modules;
+use crate::{entry, modules};
 use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::*};
 use sle_abi::recording::{Recording, flag};
 use sle_stm::scatter;
@@ -101,8 +101,10 @@ impl Index {
             let take = |used: u64| (used < room as u64).then_some(used + 1);
             let index = recording.tallies_used.fetch_update(Relaxed, Relaxed, take).ok()? as usize;
             let tally = &recording.tallies[index];
-            modules::announce(space);
-            tally.site.set(modules::place_of(site).0);
+            entry::on_own_stack(&mut || {
+                modules::announce(space);
+                tally.site.set(modules::place_of(site).0);
+            });
             tally.lock.set(lock);
             tally.space.set(space);
             tally.recorder.set(recorder as u64);

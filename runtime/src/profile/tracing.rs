@@ -107,7 +107,7 @@ pub fn begin(
 #[inline(never)]
 pub fn resume(thread: &mut Thread, call: &Call, result: u64) -> Next {
     (thread.profiler.trace.awaited, thread.profiler.trace.left_at) = ((0, 0), sys::now());
-    if entry::engine_for(thread).is_none() {
+    if entry::engine().is_none() {
         return Next::Return(result);
     }
     let next = entry::go_inside(thread, call, 0);

@@ -19,12 +19,12 @@ use crate::lock_kinds::{Kind, Verb};
 use crate::locks::Lock;
 use crate::report::LockLog;
 use crate::thread::Thread;
-use crate::{hooks, modules, translation};
+use crate::{hooks, lessons, modules, translation};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 use iced_x86::Register;
 use sle_abi::catalogue::{Allocation, Patience, Role};
-use sle_dbt::{AppAddr, Cache, Context, Exit, StringKind, StringOp};
+use sle_dbt::{AppAddr, Cache, Context, Exit, Origin, StringKind, StringOp};
 use sle_stm::memory::{Memory, span, within};
 
 /// The scratch area is blocks, the stack, and the copy of the callers' frames, in that order.
@@ -49,7 +49,7 @@ pub fn suits(lock: Lock) -> bool {
 
 /// Runs the section at the checkpoint ahead. If its lock can then be had soon, sets the context to return from the
 /// call, and says so.
-#[inline(always)]
+#[inline(never)]
 pub fn run(thread: &mut Thread, engine: &Engine) -> bool {
     let Checkpoint { return_address: site, stack_pointer, .. } = thread.section.checkpoint;
     let lock = thread.section.checkpoint.lock();
@@ -170,25 +170,29 @@ impl Run<'_> {
         End::Stopped
     }
 
-    fn may_translate(&self, pc: AppAddr) -> bool {
-        self.engine.cache.fragments() < MOST_TRACES && modules::code_after(pc.0 as usize) > 0
+    /// Whether `origin` has been translated, or may be now.
+    #[inline(never)]
+    fn may_enter(&self, origin: Origin) -> bool {
+        lessons::warm_up(self.engine);
+        self.engine.cache.find(origin).is_some()
+            || (self.engine.cache.fragments() < MOST_TRACES && modules::code_after(origin.pc.0 as usize) > 0)
     }
 
     #[inline(always)]
     fn go_to(&mut self, pc: AppAddr) -> Option<()> {
         let origin = Variant::Ahead.at(pc);
-        let code = match self.engine.cache.find(origin) {
-            Some(code) => code,
-            None if self.may_translate(pc) => translation::get(self.thread, self.engine, origin).ok()?,
-            None => return None,
-        };
-        self.thread.context.resume_at(code);
-        Some(())
+        let is_known = self.thread.section.entries.find(origin).is_some();
+        if !is_known && !self.may_enter(origin) {
+            return None;
+        }
+        translation::resume_at(self.thread, self.engine, origin).ok()
     }
 
     #[inline(never)]
     fn link(&mut self, variant: u8, branch: Option<u32>) -> Option<()> {
-        self.go_to(Cache::wanted(&self.thread.context, variant, branch).pc)?;
+        if !self.may_enter(Cache::wanted(&self.thread.context, variant, branch)) {
+            return None;
+        }
         translation::link(self.thread, self.engine, variant, branch).ok()
     }
 

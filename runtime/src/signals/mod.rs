@@ -57,7 +57,13 @@ impl ThreadSignals {
     /// Makes it safe to run from the cache, if it can be. The thread is inside the runtime.
     #[inline]
     pub fn ready(&self, our_stack: Range<usize>, stack_pointer: u64) -> bool {
-        (self.mask_ready.load(Relaxed) && self.stack_ready.load(Relaxed)) || self.get_ready(our_stack, stack_pointer)
+        self.is_ready() || self.get_ready(our_stack, stack_pointer)
+    }
+
+    /// Whether it is safe already.
+    #[inline(always)]
+    pub fn is_ready(&self) -> bool {
+        self.mask_ready.load(Relaxed) && self.stack_ready.load(Relaxed)
     }
 
     #[cold]

@@ -169,6 +169,12 @@ impl Pages {
         copy
     }
 
+    /// Whether an earlier commit has left any copy that this attempt has not taken up.
+    #[inline]
+    pub(crate) fn has_kept_copies(&self) -> bool {
+        self.kept != 0
+    }
+
     /// Drops the kept copies of pages that this thread changes by other means.
     #[inline]
     pub(crate) fn forget(&mut self, bytes: &Range<usize>) {
@@ -237,6 +243,16 @@ impl Pages {
 
     pub(crate) fn tag_shared(&mut self, page: usize) {
         self.tags[scatter(page as u64, TAG_BITS)] = page | SHARED;
+    }
+
+    /// Takes back the tags that [`Self::check`] has just given, since the change may have been this thread's own.
+    pub fn pardon(&mut self) {
+        for copy in bits(self.in_use.into()) {
+            let Held { page, state, reused } = self.held[copy];
+            if !reused && state != State::Retired && self.tag(page) == page | SHARED {
+                self.tags[scatter(page as u64, TAG_BITS)] = 0;
+            }
+        }
     }
 
     fn empty_sites(&mut self) {

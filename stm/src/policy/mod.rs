@@ -4,14 +4,17 @@
 //! Locks hash to stripes. A stripe follows one lock at a time, and has a *gate* byte that the
 //! patched lock functions read. Times are in ticks of the time-stamp counter.
 
+mod countdown;
 mod stage;
 mod tournament;
 mod trial;
 
-pub use stage::{DIVERT, STAMP, Way};
+pub use countdown::{COUNTDOWN_BITS, THREAD_SHIFT};
+pub use stage::{COUNT, DIVERT, STAMP, Way};
 
 use crate::sync::Line;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use countdown::Countdowns;
 use stage::{Phase, Stage};
 use tournament::Tournament;
 use trial::WINDOW;
@@ -49,6 +52,8 @@ pub trait Surroundings {
     fn core(&self) -> u32;
     /// How many cores there are.
     fn cores(&self) -> u64;
+    /// What counting a section under the real lock adds to it, if its gate cannot count.
+    fn counting_ticks(&self) -> u64;
     /// How many traces have been translated so far.
     fn traces(&self) -> u64;
     /// What an earlier run found for this lock: whether elision won.
@@ -101,6 +106,8 @@ struct Stripe {
 #[derive(Default)]
 pub struct Tally {
     batches: [Batch; 16],
+    /// The thread's `%fs` base.
+    pub thread_pointer: u64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -120,6 +127,7 @@ pub struct Policy {
     /// Advanced whenever holders may have stopped stamping.
     epoch: Line<AtomicU64>,
     stripes: [Stripe; STRIPES],
+    countdowns: Countdowns,
     /// A bit for each stripe whose lock needs its functions patched.
     active: [AtomicU64; STRIPES / 64],
 }
@@ -137,6 +145,9 @@ impl Policy {
     pub const GATES: usize = core::mem::offset_of!(Self, gates);
     /// Where the stamps are, 64 bytes apart.
     pub const STAMPS: usize = core::mem::offset_of!(Self, stamps);
+
+    /// Where the countdowns are, 64 bytes apart.
+    pub const COUNTDOWNS: usize = core::mem::offset_of!(Self, countdowns);
 
     /// Sets every gate for good, for modes that do not consult the policy.
     pub fn fix_gates(&self, bits: u8) {
@@ -179,11 +190,19 @@ impl Policy {
     ) -> Way {
         let stage = self.stage_of(lock);
         // A way that runs from the cache goes without a look at the lock, whose line is somebody else's.
-        let is_contended = !stage.way.translates() && contended();
-        if stage.is_counted() || is_contended {
-            self.count(lock, stage, [1, is_contended.into()], tally, world);
+        if stage.way.translates() {
+            self.count(lock, stage, [1, 0], tally, world);
+            return stage.way;
         }
-        if stage.way.translates() || is_contended { stage.way } else { Way::Lock }
+        let is_contended = contended();
+        if stage.is_counted() {
+            let countdown = self.countdowns.of(tally.thread_pointer, lock);
+            let room = self.count(lock, stage, [countdown.used(), is_contended.into()], tally, world);
+            countdown.grant(room.saturating_sub(1));
+        } else if is_contended {
+            self.count(lock, stage, [1, 1], tally, world);
+        }
+        if is_contended { stage.way } else { Way::Lock }
     }
 
     /// Hears that a release of `lock` is about to wake a waiter. One that keeps finding the lock taken again stays
@@ -195,6 +214,7 @@ impl Policy {
         }
     }
 
+    /// Returns how many more sections the thread's batch has room for.
     #[inline(always)]
     fn count<World: Surroundings>(
         &self,
@@ -203,7 +223,7 @@ impl Policy {
         [sections, contentions]: [u32; 2],
         tally: &mut Tally,
         world: impl FnOnce() -> World,
-    ) {
+    ) -> u32 {
         let batch = &mut tally.batches[stripe_of(lock) % 16];
         if batch.subject != subject(lock, stage) {
             *batch = Batch { subject: subject(lock, stage), ..Batch::default() };
@@ -213,6 +233,7 @@ impl Policy {
         if batch.sections.max(batch.contentions) >= batch.size {
             self.report(lock, batch, &world());
         }
+        batch.size.saturating_sub(batch.sections)
     }
 
     #[inline(always)]

@@ -4,6 +4,8 @@
 pub const DIVERT: u8 = 1;
 /// Gate bit: real holders advance the stripe's stamp before they release.
 pub const STAMP: u8 = 2;
+/// Gate bit, with [`DIVERT`]: only to be counted, which a gate may do [by itself](super::COUNTDOWN_BITS).
+pub const COUNT: u8 = 4;
 
 /// How one acquisition is made. A later way does more, and has to win by a margin to displace an earlier one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -84,7 +86,8 @@ impl Stage {
     pub const fn gate(self) -> u8 {
         match self.way {
             Way::Elide => DIVERT | STAMP,
-            _ if self.is_counted() => DIVERT,
+            Way::RunAhead => DIVERT,
+            _ if self.is_counted() => DIVERT | COUNT,
             _ => 0,
         }
     }

@@ -110,7 +110,8 @@ impl Tournament {
     pub fn step(&self, stage: Stage, [sections, contentions]: [u64; 2], world: &impl Surroundings) -> Option<Stage> {
         let now = world.now();
         let elapsed = now.saturating_sub(self.window_start.get());
-        let window = Window { way: stage.way, sections, contentions, elapsed, now };
+        let counting_ticks = if stage.way.translates() { 0 } else { world.counting_ticks() };
+        let window = Window { way: stage.way, sections, contentions, elapsed, now, counting_ticks };
         let is_champion = stage.way == self.champion();
         let next = match stage.phase {
             Phase::Quiet if elapsed > CONTENTION_SPAN => Stage::QUIET,

@@ -20,8 +20,6 @@ const LONGEST_WARM_UP: u64 = 16 * MILLISECOND;
 const SPREADING: u64 = 6 * MILLISECOND;
 /// A generous guess at how long one trace takes to translate.
 const TRANSLATION: u64 = MILLISECOND / 8;
-/// What counting adds to the pace of a real lock.
-const COUNTING: u64 = 16 * 48;
 
 /// What has happened since the last window ended.
 #[derive(Clone, Copy)]
@@ -32,13 +30,15 @@ pub(super) struct Window {
     pub contentions: u64,
     pub elapsed: u64,
     pub now: u64,
+    /// What counting has added to each section.
+    pub counting_ticks: u64,
 }
 
 impl Window {
     /// The pace that the way would have had with nobody counting.
     pub fn pace(&self) -> u64 {
         let pace = self.elapsed.saturating_mul(16) / self.sections.max(1);
-        if self.way.translates() { pace } else { pace - COUNTING.min(pace / 4) }.max(1)
+        (pace - (16 * self.counting_ticks).min(pace / 4)).max(1)
     }
 
     /// Whether it is long enough to go by. A few sections will do if they took as long as twice as many should have.

@@ -156,7 +156,9 @@ impl Thread {
             _ if wraps(address, size) => return self.transaction.write(address, data, memory).unwrap(),
             _ => {}
         }
-        self.append(address, data, 0);
+        for (at, piece) in (address..).step_by(writes::WIDEST_ENTRY).zip(data.chunks(writes::WIDEST_ENTRY)) {
+            self.append(at, piece, 0);
+        }
     }
 
     /// Adds to at most a word without reading it, unless that cannot be done.
@@ -176,16 +178,26 @@ impl Thread {
         entry[..writes::SIZE].copy_from_slice(&address.to_le_bytes());
         entry[writes::SIZE..writes::DATA].copy_from_slice(&(size as u64 | flags).to_le_bytes());
         entry[writes::DATA..].copy_from_slice(data);
-        self.transaction.writes.tape.set_cursor(cursor + writes::entry_size(size));
+        self.transaction.writes.tape.set_cursor(cursor + writes::ENTRY);
         let is_addition = flags == writes::ADDITION;
         self.part(WriteLog::HAS_ADDITIONS, 1)[0] |= u8::from(is_addition);
-        self.marks(address, size).fill(if is_addition { size as u8 } else { mirror::STORED });
-        self.mirrored(address, size).copy_from_slice(data);
-        for byte in [address, address + size - 1] {
-            let (tag, own) = self.tag(byte);
-            let new = if tag == own.to_le_bytes() || tag == [0; 8] { own } else { !own };
-            tag.copy_from_slice(&new.to_le_bytes());
+        let ends = [address, address + size - 1];
+        let claim = |(tag, own): (&mut [u8], usize)| {
+            if tag == [0; 8] {
+                tag.copy_from_slice(&own.to_le_bytes());
+            }
+            tag == own.to_le_bytes()
+        };
+        if ends.iter().all(|&byte| claim(self.tag(byte))) {
+            self.marks(address, size).fill(if is_addition { size as u8 } else { mirror::STORED });
+            return self.mirrored(address, size).copy_from_slice(data);
         }
+        // Any store may leave its slots for the log to explain. The second way is tested by running translated code.
+        for byte in ends {
+            let (tag, own) = self.tag(byte);
+            tag.copy_from_slice(&(!own).to_le_bytes());
+        }
+        self.marks(address, size).iter_mut().for_each(|mark| *mark |= mirror::GUEST);
     }
 
     /// Appends the marker that strict order puts before a load.

@@ -180,7 +180,7 @@ fn a_full_write_log_is_reported_and_forgets_nothing() {
         let transaction = &mut thread.transaction;
         for round in 1..6 {
             transaction.begin(STACK_TOP);
-            let addresses = (0..writes::CAPACITY / writes::entry_size(8)).map(|n| (round << 32) + 16 * n + 4);
+            let addresses = (0..writes::CAPACITY / writes::ENTRY).map(|n| (round << 32) + 16 * n + 4);
             addresses.clone().for_each(|at| transaction.store(at, &at.to_le_bytes(), &memory).unwrap());
             assert_eq!(transaction.store(BASE, &[1], &memory), Err(Abort::LogFull));
             addresses.for_each(|at| assert_eq!(transaction.load(at, 8, &memory), Ok(at as u64)));
@@ -231,7 +231,7 @@ fn stores_to_frames_that_were_left_are_not_published() {
 fn a_wide_store_at_the_end_of_the_log_is_published() {
     in_time(|| {
         let (mut thread, memory) = begun();
-        (0..writes::CAPACITY / writes::UNIT - 2).for_each(|_| thread.store(false, BASE, &[1], &memory));
+        (0..writes::CAPACITY / writes::ENTRY - 2).for_each(|_| thread.store(false, BASE, &[1], &memory));
         thread.store(false, BASE + 256, &[2; 32], &memory);
         thread.transaction.publish(&memory).unwrap();
         assert_eq!(memory.get(BASE + 256, 32), [2; 32]);

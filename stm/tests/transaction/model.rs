@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use sle_stm::memory::{PAGE, aligned_pieces, span, within};
+use sle_stm::writes::WIDEST_ENTRY;
 
 use crate::barriers::{Thread, sum, wraps};
 use crate::memory::{Array, BASE, offsets};
@@ -154,7 +155,8 @@ impl<'a> Section<'a> {
         self.written.extend(bytes.clone());
         if is_shared(address) {
             let by_host = way == Way::Bytes || (data.len() > 8 && wraps(address, data.len()));
-            let pieces = if by_host { aligned_pieces(bytes).collect() } else { vec![(address, data.len())] };
+            let entries = bytes.clone().step_by(WIDEST_ENTRY).map(|at| (at, data.len().min(WIDEST_ENTRY)));
+            let pieces: Vec<_> = if by_host { aligned_pieces(bytes).collect() } else { entries.collect() };
             self.shared_stores.extend(pieces.iter().map(|&(at, size)| (at, data[at - address..][..size].to_vec())));
         }
     }

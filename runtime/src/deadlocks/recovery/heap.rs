@@ -6,6 +6,7 @@
 
 use super::super::findings::mix;
 use super::Section;
+use crate::blocks::Request;
 use crate::guarded::AppMemory;
 use crate::{hooks, strings, sys};
 use sle_abi::catalogue::Allocation;
@@ -59,7 +60,7 @@ impl Section<'_> {
             Allocation::Realloc | Allocation::Free | Allocation::UsableSize => (0, 0),
         };
         if block != 0 {
-            blocks.allocated(block, size, hook);
+            blocks.allocated(block, size, hook, Request::default());
         }
         if underneath(transaction) != before || AppMemory.faulted() {
             return Err(Abort::Allocator);

@@ -7,7 +7,7 @@ use core::ops::Range;
 use sle_stm::abort::Abort;
 use sle_stm::memory::{overlap, span};
 use sle_stm::transaction::Transaction;
-use sle_stm::writes::{CAPACITY, entry_size};
+use sle_stm::writes::{CAPACITY, ENTRY};
 
 impl Section<'_> {
     /// Whether the program has buffered a store to any of `bytes`.
@@ -32,11 +32,11 @@ impl Section<'_> {
         }
         // SAFETY: the read log is not in use between two stays in the cache.
         let copy = unsafe { &mut *copy }.as_chunks_mut::<4>().0;
-        let Some(kept) = gather(transaction, recovery.nest.events(), &mut copy[..CAPACITY / 4 / entry_size(8)]) else {
+        let Some(kept) = gather(transaction, recovery.nest.events(), &mut copy[..CAPACITY / 4 / ENTRY]) else {
             recovery.crowded_at = end;
             return Ok(());
         };
-        let moved = |old: usize| start.addr() + entry_size(8) * kept.partition_point(|&[mark, ..]| mark < old as u64);
+        let moved = |old: usize| start.addr() + ENTRY * kept.partition_point(|&[mark, ..]| mark < old as u64);
         recovery
             .nest
             .events_mut()

@@ -110,9 +110,7 @@ fn keeping_vectors<T>(work: impl FnOnce() -> T) -> T {
 /// Starts a nest at `call`, which has just taken `lock` with this result.
 #[inline(always)]
 pub fn begin(thread: &mut Thread, call: &Call, lock: &Lock, result: u64) -> Next {
-    if !can_be_undone(lock)
-        || thread.recovery.misfits.skips(AppAddr(call.return_address))
-        || entry::engine_for(thread).is_none()
+    if !can_be_undone(lock) || thread.recovery.misfits.skips(AppAddr(call.return_address)) || entry::engine().is_none()
     {
         return Next::Return(result);
     }
