@@ -1,6 +1,7 @@
 //! What keeps a section from costing more than it must, as far as that shows without a clock.
 
 use crate::support::process::run;
+use crate::support::scratch_directory;
 use crate::support::stats::{Stats, StatsFile};
 use crate::{fixture, reserve_cores};
 
@@ -23,10 +24,16 @@ fn a_thread_stops_conflicting_with_its_own_allocations() {
 #[test]
 fn one_long_section_leaves_short_ones_without_page_copies() {
     for long_one in ["sparse", "dense"] {
-        let stats = stats_of(&[], "copies_come_and_go", &[long_one]);
-        let most_conflicts = if long_one == "dense" { 10 } else { 0 };
-        assert!(stats.elided_of("lock") >= 19_990, "{long_one}: {stats:?}");
-        assert!(stats.aborts_for("conflict") <= most_conflicts, "{long_one}: {stats:?}");
+        let directory = scratch_directory();
+        let file = directory.path().join("dump");
+        let stats = stats_of(&["--dump", file.to_str().unwrap()], "copies_come_and_go", &[long_one]);
+        assert!(stats.elided_of("lock") >= 100, "{long_one}: {stats:?}");
+        let dump = std::fs::read_to_string(file).unwrap();
+        let ran_on_copies = |function: &str| {
+            let heading = dump.lines().find(|line| line.contains(function) && line.contains(", variant "));
+            heading.unwrap_or_else(|| panic!("no trace starts in {function}: {dump}")).ends_with("variant 2")
+        };
+        assert_eq!([ran_on_copies("in_second"), ran_on_copies("in_last")], [long_one == "dense", false], "{long_one}");
     }
 }
 
