@@ -25,9 +25,11 @@ pub fn is_timing(recording: &Recording) -> bool {
     recording.cycle.phase.load(Relaxed) % PHASES == TIMING
 }
 
+/// The first round never waits. An analyst that was descheduled at the start would leave a short run without any.
 #[inline(always)]
-pub fn is_resting(recording: &Recording, now: u64) -> bool {
-    is_timing(recording) && now < recording.cycle.rest_until.get().max(recording.cycle.analyst_rests_until.get())
+pub fn is_resting(Recording { cycle, .. }: &Recording, now: u64) -> bool {
+    let phase = cycle.phase.load(Relaxed);
+    phase % PHASES == TIMING && phase > 0 && now < cycle.rest_until.get().max(cycle.analyst_rests_until.get())
 }
 
 /// Counts a section that starts at about `now`.
