@@ -168,6 +168,14 @@ fn a_second_run_starts_warm_at_other_addresses() {
 }
 
 #[test]
+fn an_entry_from_the_first_release_is_read_whole() {
+    let cache = Cache::taught();
+    fs::write(cache.entry(BUILD_ID), include_bytes!("../released/cache-entry.json")).unwrap();
+    let outcome = cache.run(|command| command.env("SLE_RUN_LOG", "info").arg(program(BUILD_ID))).outcome;
+    assert!(outcome.stderr.contains(" 414 lessons come from the cache"), "{outcome}");
+}
+
+#[test]
 fn a_stale_entry_is_ignored() {
     let other = Cache::empty();
     other.run(|command| command.arg(program(OTHER_BUILD_ID)).arg("detour"));

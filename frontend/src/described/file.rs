@@ -175,3 +175,19 @@ pub fn write_lock(
     }
     lines.join("\n") + "\n"
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_from_the_first_release_is_read_whole() {
+        let file = parse(include_str!("../../../tests/released/ticket.locks")).map_err(|fault| fault.1).unwrap();
+        let [lock] = &file.lock[..] else { panic!("it has one lock") };
+        assert_eq!(file.build_id.get_ref(), "d8b42cfb4a1ddfa94efec19fe656ae550f43f551");
+        assert_eq!((*lock.protocol.get_ref(), lock.verified), (Protocol::Ticket, false));
+        assert_eq!((lock.free, lock.held, lock.turn), (0, Some(1), 4));
+        assert_eq!([&lock.size, &lock.turn_size].map(|size| size.clone().map(Spanned::into_inner)), [Some(4); 2]);
+        assert_eq!([&lock.acquire, &lock.release].map(|sites| sites.get_ref().all().len()), [3; 2]);
+    }
+}
