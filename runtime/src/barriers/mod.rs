@@ -20,7 +20,7 @@ mod variant;
 mod vectors;
 
 pub use forecast::Forecast;
-pub use private::{STACK, compare_with_bounds, test_stack};
+pub use private::{STACK, compare_with_bounds, vouch};
 pub use variant::Variant;
 pub use vectors::{vector_moves, watch_spare_register};
 

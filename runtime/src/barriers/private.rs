@@ -9,7 +9,7 @@ use core::mem::offset_of;
 use core::ops::Range;
 use iced_x86::{ConditionCode as If, Register};
 use sle_dbt::asm::{Label, Op, at, field};
-use sle_dbt::{ADDRESS, Access, Emitter, Place, Use, VALUE};
+use sle_dbt::{ADDRESS, Access, Emitter, Place, StackAccess, Use, VALUE};
 use sle_stm::private::{AccessBounds, Private};
 use sle_stm::writes::WIDEST;
 
@@ -25,7 +25,7 @@ pub fn compare_with_bounds(e: &mut Emitter, bounds: usize, size: usize) {
 }
 
 /// Jumps to `outside` unless `bytes`, counted from the stack pointer, lie in the private stack. Clobbers the flags.
-pub fn test_stack(e: &mut Emitter, bytes: &Range<i64>, outside: Label) {
+fn test_stack(e: &mut Emitter, bytes: &Range<i64>, outside: Label) {
     let span = (bytes.end - bytes.start) as usize;
     if span <= WIDEST {
         // There is room to spare below the stack pointer, and often none above.
@@ -57,17 +57,27 @@ pub fn vouch_for_frames(e: &mut Emitter, forecast: &Forecast) {
     if !needs_test(first.writes) || forecast.is_own_frame(&first.bytes) != Some(true) {
         return;
     }
-    let mut bytes = first.bytes;
-    for access in e.stack_accesses_ahead() {
-        if needs_test(access.writes) && forecast.is_own_frame(&access.bytes) == Some(true) {
-            bytes = bytes.start.min(access.bytes.start)..bytes.end.max(access.bytes.end);
-        }
-    }
-    e.keep_flags();
-    let outside = e.out_of_line(|e| {
+    let is_included =
+        |access: &StackAccess| needs_test(access.writes) && forecast.is_own_frame(&access.bytes) == Some(true);
+    vouch(e, first.bytes, is_included, |e| {
         e.restore_flags();
         e.restart_in(variant.careful());
     });
+}
+
+/// Tests at once that `bytes`, and the later stack accesses that are included, lie in the private stack. If not, goes to
+/// `otherwise`, which starts with the flags put away and must not fall through.
+pub fn vouch(
+    e: &mut Emitter,
+    mut bytes: Range<i64>,
+    is_included: impl Fn(&StackAccess) -> bool,
+    otherwise: impl FnOnce(&mut Emitter),
+) {
+    for access in e.stack_accesses_ahead().into_iter().filter(is_included) {
+        bytes = bytes.start.min(access.bytes.start)..bytes.end.max(access.bytes.end);
+    }
+    e.keep_flags();
+    let outside = e.out_of_line(otherwise);
     test_stack(e, &bytes, outside);
     e.restore_flags();
     e.vouch_for_stack(bytes);

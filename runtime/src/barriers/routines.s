@@ -220,6 +220,15 @@
     test qword ptr [rip + .Llow_nibbles], rdx
 .endm
 
+// For a load that owns its slots: falls through with two registers spilled and its place in the first way in rax.
+.macro find_as_owner size
+    if_wrapping \size, r10d, .Lload_by_host_\size
+    spill_two
+    unless_marks_are_own 0, .Lload_foreign_\size
+    unless_marks_are_own \size-1, .Lload_foreign_\size
+    movzx eax, r11w
+.endm
+
 .macro log_header size
     mov qword ptr [r13], r11
     .if \size != 8
@@ -277,11 +286,7 @@ begin_routine .Lload_\size
     mov qword ptr gs:[{word}], r10
     go_back
 .Lload_closely_\size:
-    if_wrapping \size, r10d, .Lload_by_host_\size
-    spill_two
-    unless_marks_are_own 0, .Lload_foreign_\size
-    unless_marks_are_own \size-1, .Lload_foreign_\size
-    movzx eax, r11w
+    find_as_owner \size
 .Lload_by_marks_\size:
     with_ones cmp, \size, gs:[{marks} + rax]
     je .Lload_mirrored_\size
@@ -461,11 +466,7 @@ begin_routine .Ladd_\size
 begin_routine .Lload_\size
     sub dword ptr gs:[{budget}], 1
     js .Lload_by_host_\size
-    if_wrapping \size, r10d, .Lload_by_host_\size
-    spill_two
-    unless_marks_are_own 0, .Lload_foreign_\size
-    unless_marks_are_own \size-1, .Lload_foreign_\size
-    movzx eax, r11w
+    find_as_owner \size
 .Lload_by_marks_\size:
     mov r10, -1
     each_word \size, and_marks

@@ -1,7 +1,7 @@
 //! The tool for a run ahead. Loads are the application's own. A store is made if it lies in the scratch area, which
 //! the bounds of the private stack cover, and is otherwise only a prefetch.
 
-use crate::barriers::{Forecast, STACK, at_its_address, compare_with_bounds, test_stack, watch_spare_register};
+use crate::barriers::{Forecast, STACK, at_its_address, compare_with_bounds, vouch, watch_spare_register};
 use crate::thread::Thread;
 use core::mem::offset_of;
 use iced_x86::{Code, ConditionCode as If, CpuidFeature, Instruction, Mnemonic};
@@ -84,15 +84,8 @@ fn uses_x87_state(instruction: &Instruction) -> bool {
 /// Before the first of a trace's stores by the stack pointer, tests all of them at once.
 fn vouch_for_stores(e: &mut Emitter) {
     let Some(first) = e.stack_access().filter(|first| first.writes && !e.is_vouched_for(&first.bytes)) else { return };
-    let mut bytes = first.bytes.clone();
-    for store in e.stack_accesses_ahead().iter().filter(|access| access.writes) {
-        bytes = bytes.start.min(store.bytes.start)..bytes.end.max(store.bytes.end);
-    }
-    let stop = e.out_of_line(|e| e.call_host(STOP));
-    e.keep_flags();
-    test_stack(e, &bytes, stop);
-    e.restore_flags();
-    e.vouch_for_stack(bytes);
+    let bytes = first.bytes.clone();
+    vouch(e, bytes, |access| access.writes, |e| e.call_host(STOP));
 }
 
 /// Starts with the address in `ADDRESS` and the flags put away. An update still sets its registers and flags, by
