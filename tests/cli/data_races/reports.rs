@@ -84,6 +84,7 @@ fn suppressed_races_are_counted_and_do_not_set_the_status() {
     let options = ["--error-exitcode=9", "--suppressions", file.to_str().unwrap()];
     for (text, is_suppressed) in [
         ("\u{feff}# known\r\n\r\nrace:under_r*t\r\n", true),
+        ("race:^balance$", true),
         (include_str!("../../released/suppressions.txt"), true),
         ("race_top:different_locks.c", true),
         ("race_top:under_left\nrace:^alance\ndeadlock:deposit", false),
